@@ -1,0 +1,3 @@
+//! The `pagemate` command.
+
+fn main() {}

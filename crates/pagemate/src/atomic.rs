@@ -1,0 +1,70 @@
+//! Every atomic type that the library uses.
+//!
+//! They are `core`'s as a rule, `portable-atomic`'s where the CPU has no compare-and-swap, and
+//! loom's when the concurrent code is model-checked.
+
+pub(crate) use core::sync::atomic::Ordering;
+
+#[cfg(loom)]
+pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU8, AtomicUsize};
+#[cfg(not(loom))]
+pub(crate) use native::{AtomicPtr, AtomicU8, AtomicUsize};
+
+/// The atomics for `const` constructors, which loom cannot stand in for.
+pub(crate) mod native {
+    #[cfg(target_has_atomic = "ptr")]
+    pub(crate) use core::sync::atomic::*;
+    #[cfg(not(target_has_atomic = "ptr"))]
+    pub(crate) use portable_atomic::*;
+}
+
+macro_rules! guarded {
+    ($name:ident, $value:ty, $atomic:ident) => {
+        /// A number that is shared, but read and written only under some lock.
+        ///
+        /// It compiles to plain loads and stores and needs no `unsafe`. Under loom an access
+        /// without the lock is reported as a race.
+        pub(crate) struct $name(
+            #[cfg(not(loom))] native::$atomic,
+            #[cfg(loom)] std::sync::Mutex<loom::cell::Cell<$value>>,
+        );
+
+        #[cfg(not(loom))]
+        impl $name {
+            #[inline]
+            pub(crate) fn new(value: $value) -> Self {
+                Self(native::$atomic::new(value))
+            }
+
+            #[inline]
+            pub(crate) fn get(&self) -> $value {
+                self.0.load(Ordering::Relaxed)
+            }
+
+            #[inline]
+            pub(crate) fn set(&self, value: $value) {
+                self.0.store(value, Ordering::Relaxed);
+            }
+        }
+
+        #[cfg(loom)]
+        #[allow(clippy::unwrap_used)]
+        impl $name {
+            pub(crate) fn new(value: $value) -> Self {
+                Self(std::sync::Mutex::new(loom::cell::Cell::new(value)))
+            }
+
+            pub(crate) fn get(&self) -> $value {
+                self.0.lock().unwrap().get()
+            }
+
+            pub(crate) fn set(&self, value: $value) {
+                self.0.lock().unwrap().set(value);
+            }
+        }
+    };
+}
+
+guarded!(GuardedU8, u8, AtomicU8);
+guarded!(GuardedU16, u16, AtomicU16);
+guarded!(GuardedUsize, usize, AtomicUsize);

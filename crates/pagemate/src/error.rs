@@ -1,0 +1,222 @@
+//! Why a call was refused, and what a consistency check found.
+
+use core::fmt;
+
+use crate::units::{CpuId, Frame, NodeId, Order};
+
+/// Why a call was refused. A refused call has changed nothing, unless its documentation says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request cannot be met, even with every CPU's cache drained.
+    OutOfMemory(Scarcity),
+    /// A request or a range of no frames.
+    ZeroSize,
+    /// The size or the alignment exceeds the largest block.
+    TooLarge {
+        /// The allocator's top order.
+        top: Order,
+    },
+    /// A fixed address contradicts the alignment of the request.
+    Misaligned(Frame),
+    /// A frame at the fixed address is in use, or is not managed.
+    Occupied(Frame),
+    /// The frame is free already.
+    DoubleFree(Frame),
+    /// The allocator does not manage the frame.
+    WildFree(Frame),
+    /// The frame lies inside an allocation, and is not its first.
+    InteriorFree(Frame),
+    /// The size given is not that of the allocation.
+    WrongSize {
+        /// The number of frames that the allocation has.
+        allocated: usize,
+    },
+    /// The frame belongs to a heap, and only that heap can free it.
+    HeldByHeap(Frame),
+    /// The frame to be added is managed already.
+    AlreadyManaged(Frame),
+    /// The frame lies outside managed memory.
+    NotManaged(Frame),
+    /// The frame to be added lies in a pageblock of another zone or node.
+    ForeignPageblock(Frame),
+    /// The frame is in the way: it is not movable, or its owner refused to move it.
+    Immovable(Frame),
+    /// Another CPU is moving pages out of the same pageblock. Try again.
+    Busy(Frame),
+    /// The allocator was not set up with this node.
+    NoSuchNode(NodeId),
+    /// Too few bytes were lent for metadata.
+    MetadataTooSmall {
+        /// The number of bytes that would do.
+        needed: usize,
+    },
+    /// A setting contradicts itself or another one.
+    BadSetting(&'static str),
+    /// One of the library's limits was passed.
+    Limit(Limit),
+    /// This engine cannot serve such a request.
+    Unsupported,
+}
+
+/// What was lacking when memory ran out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scarcity {
+    /// Too few frames are free where the request may look.
+    Exhausted,
+    /// Enough frames are free, but they do not lie together as the request needs.
+    Fragmented,
+    /// Enough frames are free, but they are reserved for more urgent callers.
+    Watermark,
+}
+
+/// A limit of the library.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Limit {
+    /// From 1 to 1,024 CPUs.
+    Cpus,
+    /// From 1 to 64 nodes.
+    Nodes,
+    /// At most 4,096 ranges.
+    Ranges,
+    /// At most 16 TiB, and 2^32 frames, in a zone.
+    ZoneSize,
+    /// A top order of at most 18.
+    TopOrder,
+    /// Frame numbers and the size of the metadata must fit a `usize`.
+    AddressWidth,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::OutOfMemory(scarcity) => write!(f, "out of memory: {scarcity}"),
+            Self::ZeroSize => f.write_str("the size is zero"),
+            Self::TooLarge { top } => write!(f, "too large: the top order is {top}"),
+            Self::Misaligned(frame) => write!(f, "{frame} lacks the alignment asked for"),
+            Self::Occupied(frame) => write!(f, "{frame} is in use or not managed"),
+            Self::DoubleFree(frame) => write!(f, "double free: {frame} is free already"),
+            Self::WildFree(frame) => write!(f, "wild free: {frame} is not managed"),
+            Self::InteriorFree(frame) => {
+                write!(f, "interior free: {frame} lies inside an allocation")
+            }
+            Self::WrongSize { allocated } => {
+                write!(f, "wrong size: the allocation has {allocated} frames")
+            }
+            Self::HeldByHeap(frame) => write!(f, "{frame} is held by a heap"),
+            Self::AlreadyManaged(frame) => write!(f, "{frame} is managed already"),
+            Self::NotManaged(frame) => write!(f, "{frame} is not managed"),
+            Self::ForeignPageblock(frame) => {
+                write!(f, "{frame} lies in a pageblock of another zone or node")
+            }
+            Self::Immovable(frame) => write!(f, "{frame} is in use and cannot be moved"),
+            Self::Busy(frame) => write!(f, "the pageblock of {frame} is being emptied already"),
+            Self::NoSuchNode(node) => write!(f, "there is no node {node}"),
+            Self::MetadataTooSmall { needed } => {
+                write!(f, "too little room for metadata: {needed} bytes are needed")
+            }
+            Self::BadSetting(rule) => write!(f, "bad setting: {rule}"),
+            Self::Limit(limit) => write!(f, "past a limit: {limit}"),
+            Self::Unsupported => f.write_str("this engine cannot serve such a request"),
+        }
+    }
+}
+
+impl core::error::Error for Error {}
+
+impl fmt::Display for Scarcity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Exhausted => "too few frames are free",
+            Self::Fragmented => "the free frames do not lie together",
+            Self::Watermark => "the free frames are reserved for more urgent callers",
+        })
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Cpus => write!(f, "from 1 to {} CPUs", CpuId::LIMIT),
+            Self::Nodes => write!(f, "from 1 to {} nodes", NodeId::LIMIT),
+            Self::Ranges => f.write_str("at most 4096 ranges"),
+            Self::ZoneSize => f.write_str("at most 16 TiB and 2^32 frames in a zone"),
+            Self::TopOrder => f.write_str("a top order of at most 18"),
+            Self::AddressWidth => f.write_str("frame numbers and metadata must fit a usize"),
+        }
+    }
+}
+
+/// What a `check` found wrong: the allocator's metadata is damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Broken {
+    /// The invariant that does not hold.
+    pub invariant: Invariant,
+    /// Where it does not hold, if that is one place.
+    pub frame: Option<Frame>,
+}
+
+/// A rule that an allocator's metadata obeys between calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Invariant {
+    /// Every stored count of free frames equals the frames that are free.
+    FreeCount,
+    /// The stored count of managed frames equals the frames that are managed.
+    ManagedCount,
+    /// A pageblock's count of frames that cannot move is right, and its type agrees with it.
+    PinnedCount,
+    /// Every stored largest free order is that of the largest free block.
+    LargestOrder,
+    /// Every list is linked both ways, ends, and holds just what belongs on it.
+    Lists,
+    /// No two free buddies are left unmerged.
+    Merged,
+    /// Every block starts at a multiple of its size.
+    Aligned,
+    /// Every frame is exactly one of free, cached, allocated and absent.
+    OneOwner,
+    /// Every frame's record is well formed.
+    FrameState,
+}
+
+impl Invariant {
+    /// This invariant, broken at `frame`.
+    pub(crate) const fn at(self, frame: Frame) -> Broken {
+        Broken {
+            invariant: self,
+            frame: Some(frame),
+        }
+    }
+}
+
+impl From<Invariant> for Broken {
+    fn from(invariant: Invariant) -> Self {
+        Self {
+            invariant,
+            frame: None,
+        }
+    }
+}
+
+impl fmt::Display for Broken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.invariant {
+            Invariant::FreeCount => "a count of free frames is wrong",
+            Invariant::ManagedCount => "the count of managed frames is wrong",
+            Invariant::PinnedCount => "a pageblock's pinned count or type is wrong",
+            Invariant::LargestOrder => "a largest free order is wrong",
+            Invariant::Lists => "a list is damaged",
+            Invariant::Merged => "free buddies are not merged",
+            Invariant::Aligned => "a block is not aligned to its size",
+            Invariant::OneOwner => "a frame has no owner, or two",
+            Invariant::FrameState => "a frame's record is malformed",
+        })?;
+        self.frame.map_or(Ok(()), |frame| write!(f, " at {frame}"))
+    }
+}
+
+impl core::error::Error for Broken {}

@@ -1,0 +1,132 @@
+//! Typed values cut from the bytes that a caller lends.
+
+use core::mem::{self, MaybeUninit};
+
+use crate::error::{Error, Limit};
+
+/// Adds up what a [`Carver`] will need for the same values, taken in any order, from bytes of any
+/// alignment.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Budget(usize);
+
+impl Budget {
+    /// With room for `slices` slices that hold `count` values in all.
+    #[must_use]
+    pub(crate) const fn slices<T>(self, slices: usize, count: usize) -> Self {
+        let padding = slices.saturating_mul(align_of::<T>() - 1);
+        let values = count.saturating_mul(size_of::<T>());
+        Self(self.0.saturating_add(padding).saturating_add(values))
+    }
+
+    /// With room for one slice of `count` values.
+    #[must_use]
+    pub(crate) const fn slice<T>(self, count: usize) -> Self {
+        self.slices::<T>(1, count)
+    }
+
+    /// The sum in bytes.
+    pub(crate) const fn bytes(self) -> Result<usize, Error> {
+        if self.0 > isize::MAX as usize {
+            return Err(Error::Limit(Limit::AddressWidth));
+        }
+        Ok(self.0)
+    }
+}
+
+/// Hands out initialised values from lent bytes, front to back. They are never dropped.
+pub(crate) struct Carver<'a> {
+    rest: &'a mut [MaybeUninit<u8>],
+    needed: usize,
+}
+
+impl<'a> Carver<'a> {
+    /// Refuses `bytes` that are fewer than `needed`, before anything is written.
+    pub(crate) fn new(bytes: &'a mut [MaybeUninit<u8>], needed: usize) -> Result<Self, Error> {
+        match bytes.get_mut(..needed) {
+            Some(rest) => Ok(Self { rest, needed }),
+            None => Err(Error::MetadataTooSmall { needed }),
+        }
+    }
+
+    /// `count` values, each made by `make` from its index.
+    pub(crate) fn slice<T>(
+        &mut self,
+        count: usize,
+        mut make: impl FnMut(usize) -> T,
+    ) -> Result<&'a mut [T], Error> {
+        self.try_slice(count, |index| Ok(make(index)))
+    }
+
+    /// As [`slice`](Self::slice), where making a value can fail.
+    pub(crate) fn try_slice<T>(
+        &mut self,
+        count: usize,
+        mut make: impl FnMut(usize) -> Result<T, Error>,
+    ) -> Result<&'a mut [T], Error> {
+        let slots = self.uninit::<T>(count)?;
+        for (index, slot) in slots.iter_mut().enumerate() {
+            slot.write(make(index)?);
+        }
+        // SAFETY: the loop has written every slot.
+        Ok(unsafe { slots.assume_init_mut() })
+    }
+
+    /// One value.
+    pub(crate) fn one<T>(&mut self, value: T) -> Result<&'a mut T, Error> {
+        let short = self.short();
+        Ok(self.uninit(1)?.first_mut().ok_or(short)?.write(value))
+    }
+
+    fn uninit<T>(&mut self, count: usize) -> Result<&'a mut [MaybeUninit<T>], Error> {
+        let padding = self.rest.as_ptr().addr().wrapping_neg() % align_of::<T>();
+        let size = count.saturating_mul(size_of::<T>()).saturating_add(padding);
+        let short = self.short();
+        let rest = mem::take(&mut self.rest);
+        let (taken, rest) = rest.split_at_mut_checked(size).ok_or(short)?;
+        self.rest = rest;
+        let first = taken[padding..].as_mut_ptr().cast();
+        // SAFETY: `first` is aligned for `T` and starts `count * size_of::<T>()` bytes that were
+        // lent exclusively for `'a` and are handed out only here. `MaybeUninit` holds any bytes.
+        Ok(unsafe { core::slice::from_raw_parts_mut(first, count) })
+    }
+
+    fn short(&self) -> Error {
+        Error::MetadataTooSmall {
+            needed: self.needed,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[repr(align(64))]
+    #[derive(Debug, PartialEq)]
+    struct Line(usize);
+
+    #[test]
+    fn the_budget_suffices_at_every_alignment() {
+        let budget = Budget::default().slice::<u8>(3).slice::<Line>(2);
+        let needed = budget.bytes().unwrap();
+        let mut bytes = [MaybeUninit::uninit(); 512];
+        for skew in 0..64 {
+            let mut carver = Carver::new(&mut bytes[skew..], needed).unwrap();
+            let small = carver.slice(3, |index| index as u8).unwrap();
+            let lines = carver.slice(2, Line).unwrap();
+            assert_eq!(lines.as_ptr().addr() % 64, 0);
+            assert_eq!(
+                (&*small, &*lines),
+                (&[0, 1, 2][..], &[Line(0), Line(1)][..])
+            );
+            let short = Error::MetadataTooSmall { needed };
+            assert_eq!(carver.one(Line(2)), Err(short));
+        }
+    }
+
+    #[test]
+    fn a_budget_past_the_address_space_is_refused() {
+        let budget = Budget::default().slice::<Line>(usize::MAX / 8);
+        assert_eq!(budget.bytes(), Err(Error::Limit(Limit::AddressWidth)));
+    }
+}

@@ -1,0 +1,11 @@
+//! Safe tools built from `unsafe` parts, so that the layers above need none.
+
+#![allow(unsafe_code)]
+
+mod carve;
+mod link;
+mod lock;
+
+pub(crate) use carve::{Budget, Carver};
+pub(crate) use link::Link;
+pub(crate) use lock::{AllLocked, Guard, Locked, PerCpu};

@@ -1,0 +1,274 @@
+//! What a caller asks for.
+
+use crate::units::{Frame, NodeId, NodeSet, Order};
+
+/// How easily an allocation can be got out of the way. Like types share pageblocks, so that the
+/// frames which can never move do not spoil every huge page.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MigrateType {
+    /// Stays where it is until it is freed: page tables, stacks, most kernel objects.
+    #[default]
+    Unmovable = 1,
+    /// Its owner can move it: user memory and the page cache.
+    Movable = 2,
+    /// Cannot move, but is freed under pressure: caches of inodes and names.
+    Reclaimable = 3,
+}
+
+/// The kinds of zone, lowest first. A request may use its highest zone and all below it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum ZoneKind {
+    /// Within reach of the oldest devices.
+    Dma,
+    /// Within reach of devices with 32-bit addresses.
+    Dma32,
+    /// Ordinary memory.
+    Normal,
+    /// Memory that the kernel does not keep mapped.
+    HighMem,
+    /// Memory for movable allocations only, so that it can always be offlined.
+    Movable,
+}
+
+impl ZoneKind {
+    /// Every kind, lowest first.
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Dma,
+        Self::Dma32,
+        Self::Normal,
+        Self::HighMem,
+        Self::Movable,
+    ];
+
+    /// The name in Linux's reports.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Dma => "DMA",
+            Self::Dma32 => "DMA32",
+            Self::Normal => "Normal",
+            Self::HighMem => "HighMem",
+            Self::Movable => "Movable",
+        }
+    }
+}
+
+/// Whether a caller can wait for memory, and how far it may dip into the reserves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Urgency {
+    /// May block in the hooks; stops at the min watermark. Linux's `GFP_KERNEL`.
+    #[default]
+    Normal,
+    /// Never blocks; stops at min. `GFP_NOWAIT`.
+    NoWait,
+    /// May block; dips to half of min. `__GFP_HIGH`.
+    High,
+    /// Never blocks; dips to three eighths of min. For interrupt handlers: `GFP_ATOMIC`.
+    Atomic,
+    /// A task that is dying to give memory back. Never blocks; dips to half of min.
+    OomVictim,
+    /// The reclaimer itself. Never blocks, and ignores the watermarks. `__GFP_MEMALLOC`.
+    Reclaimer,
+}
+
+impl Urgency {
+    /// Whether the caller may be made to wait for reclaim, compaction and the out-of-memory hook.
+    pub const fn may_block(self) -> bool {
+        matches!(self, Self::Normal | Self::High)
+    }
+}
+
+/// Where in the address space a request must be met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Anywhere,
+    /// Ending at or before this frame.
+    Below(Frame),
+    /// Starting at this frame.
+    At(Frame),
+}
+
+/// A request for consecutive frames. By default they are unmovable and anywhere, on the running
+/// CPU's node if possible, and the caller may block.
+///
+/// ```
+/// use pagemate::{Frame, MigrateType, Order, Request};
+///
+/// let huge_page = Request::order(Order::PAGEBLOCK).migrate_type(MigrateType::Movable);
+/// assert_eq!(huge_page.count(), 512);
+///
+/// let ring_buffer = Request::frames(5).below(Frame::new(0x1000));
+/// assert_eq!((ring_buffer.count(), ring_buffer.alignment()), (5, Order::ZERO));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Request {
+    pub(crate) count: usize,
+    pub(crate) place: Place,
+    pub(crate) nodes: NodeSet,
+    pub(crate) align: Order,
+    pub(crate) migrate_type: MigrateType,
+    pub(crate) zone: Option<ZoneKind>,
+    pub(crate) node: Option<NodeId>,
+    pub(crate) urgency: Urgency,
+    /// Whether the top order does not limit the count.
+    pub(crate) any_length: bool,
+    /// The order, if this asks for one block with no further wish as to where it lies; otherwise
+    /// [`Self::PARTICULAR`]. It lets the fast path decide with one comparison.
+    pub(crate) plain_order: u8,
+}
+
+impl Request {
+    const PARTICULAR: u8 = 63;
+
+    /// One frame.
+    pub const FRAME: Self = Self::order(Order::ZERO);
+
+    /// A block of 2^`order` frames, aligned to its size.
+    #[inline]
+    pub const fn order(order: Order) -> Self {
+        Self {
+            count: order.frames(),
+            place: Place::Anywhere,
+            nodes: NodeSet::ALL,
+            align: order,
+            migrate_type: MigrateType::Unmovable,
+            zone: None,
+            node: None,
+            urgency: Urgency::Normal,
+            any_length: false,
+            plain_order: order.get() as u8,
+        }
+    }
+
+    /// `count` frames, up to a block of the top order. A power of two is aligned to itself.
+    #[inline]
+    pub const fn frames(count: usize) -> Self {
+        match Order::holding(count) {
+            Some(order) if order.frames() == count => Self::order(order),
+            _ => Self {
+                count,
+                ..Self::FRAME.particular()
+            },
+        }
+    }
+
+    /// `count` frames, however many, with no alignment of their own. Beyond the top order this
+    /// takes a search, and may move other allocations out of the way.
+    #[inline]
+    pub const fn contiguous(count: usize) -> Self {
+        Self {
+            count,
+            any_length: true,
+            ..Self::FRAME.particular()
+        }
+    }
+
+    /// Also aligned to 2^`order` frames.
+    #[inline]
+    pub const fn aligned_to(mut self, order: Order) -> Self {
+        if order.get() <= self.align.get() {
+            return self;
+        }
+        self.align = order;
+        self.particular()
+    }
+
+    /// Wholly below `limit`. Replaces [`at`](Self::at).
+    #[inline]
+    pub const fn below(mut self, limit: Frame) -> Self {
+        self.place = Place::Below(limit);
+        self.particular()
+    }
+
+    /// Starting exactly at `first`, in whichever zone and node that is, and whatever the
+    /// watermarks say. Replaces [`below`](Self::below).
+    ///
+    /// `first` must have the request's [`alignment`](Self::alignment); one made by
+    /// [`contiguous`](Self::contiguous) has none.
+    #[inline]
+    pub const fn at(mut self, first: Frame) -> Self {
+        self.place = Place::At(first);
+        self.particular()
+    }
+
+    /// Of this migrate type.
+    #[inline]
+    pub const fn migrate_type(mut self, migrate_type: MigrateType) -> Self {
+        self.migrate_type = migrate_type;
+        self
+    }
+
+    /// From a zone no higher than `kind`. The default is [`ZoneKind::Movable`] for movable
+    /// requests and [`ZoneKind::Normal`] for the others, which never use the Movable zone.
+    #[inline]
+    pub const fn highest_zone(mut self, kind: ZoneKind) -> Self {
+        self.zone = Some(kind);
+        self.particular()
+    }
+
+    /// From `node` if possible, and otherwise from the nodes nearest to it.
+    #[inline]
+    pub const fn prefer(mut self, node: NodeId) -> Self {
+        self.node = Some(node);
+        self.particular()
+    }
+
+    /// From the nearest of `nodes`, and never from another.
+    #[inline]
+    pub const fn bind(mut self, nodes: NodeSet) -> Self {
+        self.nodes = nodes;
+        self.particular()
+    }
+
+    /// Preferring the members of `nodes` in turn as `offset` grows: pass the page's offset in its
+    /// file or mapping, or a counter.
+    pub fn interleave(self, nodes: NodeSet, offset: usize) -> Self {
+        let turn = offset.checked_rem(nodes.bits().count_ones() as usize);
+        match turn.and_then(|turn| nodes.iter().nth(turn)) {
+            Some(node) => self.prefer(node),
+            None => self,
+        }
+    }
+
+    /// With this urgency.
+    #[inline]
+    pub const fn urgency(mut self, urgency: Urgency) -> Self {
+        self.urgency = urgency;
+        self
+    }
+
+    /// The number of frames asked for.
+    #[inline]
+    pub const fn count(&self) -> usize {
+        self.count
+    }
+
+    /// The alignment that the first frame will have at least.
+    #[inline]
+    pub const fn alignment(&self) -> Order {
+        self.align
+    }
+
+    #[inline]
+    const fn particular(mut self) -> Self {
+        self.plain_order = Self::PARTICULAR;
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn interleaving_takes_the_members_in_turn() {
+        let nodes = NodeSet::from_bits(0b10_0101);
+        let turn = |offset| Request::FRAME.interleave(nodes, offset).node;
+        assert_eq!([0, 1, 2, 7].map(turn), [0, 2, 5, 2].map(NodeId::new));
+        let nowhere = NodeSet::from_bits(0);
+        assert_eq!(Request::FRAME.interleave(nowhere, 3), Request::FRAME);
+    }
+}
