@@ -1,3 +1,5 @@
 //! The `pagemate` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    pagemate_cli::main()
+}
