@@ -31,6 +31,8 @@ mod request;
 
 mod engine;
 
+pub mod classic;
+
 pub use engine::Engine;
 pub use error::{Broken, Error, Invariant, Limit, Scarcity};
 pub use map::{MemoryMap, Region, Run, Runs};

@@ -1,0 +1,364 @@
+//! The buddy system of Knuth and of Linux: a list of free blocks for each order.
+
+use core::fmt;
+use core::mem::MaybeUninit;
+
+use super::blocks::{Block, Blocks, State};
+use super::placement::{refusal, rounded, search, within};
+use super::sections::{Sections, runs_of};
+use crate::engine::Engine;
+use crate::error::{Broken, Error, Invariant, Limit};
+use crate::map::MemoryMap;
+use crate::raw::Carver;
+use crate::request::Request;
+use crate::units::{Frame, FrameRange, Order};
+
+/// Orders 0 to 18.
+const ORDERS: usize = 19;
+
+/// The record of a frame. Only that of a block's first frame says anything.
+#[derive(Clone, Copy, Default)]
+struct Page {
+    block: Option<(Order, State)>,
+    /// The neighbours of a free block in its list, which is a ring.
+    previous: usize,
+    next: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+struct FreeList {
+    first: Option<usize>,
+    count: usize,
+}
+
+/// Where in its list a free block goes. Allocation takes from the front.
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Front,
+    Back,
+}
+
+/// A buddy allocator with a list of free blocks for each order.
+///
+/// Allocation rounds up to a power of two, takes the smallest sufficient block and halves it,
+/// keeping the lower half. A free finds the buddy by XOR, and merges upward while the buddy is
+/// free at the same order.
+///
+/// ```
+/// use pagemate::classic::List;
+/// use pagemate::{Engine, FrameRange, MemoryMap, PageSize, Region, Request};
+///
+/// let regions = [Region::usable(0..0x10_0000)];
+/// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
+/// let mut bytes = Vec::<u8>::with_capacity(List::metadata_bytes(map)?);
+/// let mut list = List::new(map, List::DEFAULT_TOP, bytes.spare_capacity_mut())?;
+///
+/// let block = list.alloc(Request::frames(5))?;
+/// assert_eq!(block, FrameRange::from(0..8));
+/// list.free_range(FrameRange::from(5..8))?; // Give back what rounding added.
+/// assert_eq!(list.free(block.start()), Ok(5));
+/// # Ok::<(), pagemate::Error>(())
+/// ```
+pub struct List<'a> {
+    pages: Sections<'a, Page>,
+    lists: [FreeList; ORDERS],
+    top: Order,
+}
+
+impl<'a> List<'a> {
+    /// The usual top order, 14.
+    pub const DEFAULT_TOP: Order = Order::saturating(14);
+
+    /// The bytes that [`new`](Self::new) needs for `map`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Limit`] if the map is too large.
+    pub fn metadata_bytes(map: MemoryMap<'_>) -> Result<usize, Error> {
+        Sections::<Page>::budget(&map)?.bytes()
+    }
+
+    /// An allocator of the usable frames of `map`, all free, in blocks up to order `top`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::MetadataTooSmall`], or [`Error::Limit`] if the map is too large or `top` is above
+    /// 18.
+    pub fn new(
+        map: MemoryMap<'_>,
+        top: Order,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<Self, Error> {
+        if top.get() as usize >= ORDERS {
+            return Err(Error::Limit(Limit::TopOrder));
+        }
+        let mut carver = Carver::new(metadata, Self::metadata_bytes(map)?)?;
+        let pages = Sections::new(&map, &mut carver)?;
+        let lists = [FreeList::default(); ORDERS];
+        let mut list = Self { pages, lists, top };
+        runs_of(&map).for_each(|run| list.adopt(run));
+        Ok(list)
+    }
+
+    /// Lists new frames, so that the lowest are handed out first.
+    fn adopt(&mut self, range: FrameRange) {
+        for (first, order) in range.blocks(self.top) {
+            self.merge(first.number(), order, End::Back);
+        }
+    }
+
+    /// Takes a block of `order` from the smallest free block that suits `request`. Unless the
+    /// request is particular, that is the front of the first list that is not empty.
+    fn take_block(&mut self, order: Order, request: &Request) -> Option<FrameRange> {
+        let (found, frames) = self.orders_from(order).find_map(|found| {
+            let mut blocks = self.listed(found);
+            let frames = blocks.find_map(|block| within(block, order.frames(), request))?;
+            Some((found, frames))
+        })?;
+        let first = frames.start().number();
+        self.unlink(first, found);
+        for half in (order.get()..found.get()).map(Order::saturating) {
+            self.link(first + half.frames(), half, End::Front);
+        }
+        self.mark(first, Some((order, State::Head)));
+        Some(frames)
+    }
+
+    /// Frees a block, and merges it for as long as its buddy is free and whole.
+    fn merge(&mut self, mut first: usize, mut order: Order, end: End) {
+        self.mark(first, None);
+        while order < self.top && self.buddy_is_free(first, order) {
+            self.unlink(first ^ order.frames(), order);
+            first &= !order.frames();
+            order = Order::saturating(order.get() + 1);
+        }
+        self.link(first, order, end);
+    }
+
+    fn buddy_is_free(&self, first: usize, order: Order) -> bool {
+        self.page(first ^ order.frames()).block == Some((order, State::Free))
+    }
+
+    /// Takes exactly the frames that suit `request`, be they part of a block or several.
+    fn take_exact(&mut self, request: &Request) -> Option<FrameRange> {
+        let frames = search(self, request.count, request)?;
+        self.cut(frames.start());
+        self.cut(frames.end());
+        let (mut first, mut state) = (frames.start().number(), State::Head);
+        while frames.contains(Frame::new(first))
+            && let Some((order, _)) = self.page(first).block
+        {
+            self.unlink(first, order);
+            self.mark(first, Some((order, state)));
+            (first, state) = (first + order.frames(), State::Tail);
+        }
+        Some(frames)
+    }
+
+    /// Frees the allocated blocks that make up `frames`.
+    fn release(&mut self, frames: FrameRange) {
+        let mut first = frames.start().number();
+        while frames.contains(Frame::new(first))
+            && let Some((order, _)) = self.page(first).block
+        {
+            self.merge(first, order, End::Front);
+            first += order.frames();
+        }
+    }
+
+    /// Halves the block around `frame` until one starts there.
+    fn cut(&mut self, frame: Frame) {
+        while let Some(block) = self.block_at(frame)
+            && block.frames.start() != frame
+        {
+            let (first, log) = (block.frames.start().number(), block.frames.len().ilog2());
+            let half = Order::saturating(log - 1);
+            if block.state == State::Free {
+                self.unlink(first, Order::saturating(log));
+                self.link(first + half.frames(), half, End::Front);
+                self.link(first, half, End::Front);
+            } else {
+                self.mark(first, Some((half, block.state)));
+                self.mark(first + half.frames(), Some((half, State::Tail)));
+            }
+        }
+    }
+
+    fn link(&mut self, first: usize, order: Order, end: End) {
+        let next = self.lists[order.get() as usize].first;
+        let previous = next.map_or(first, |next| self.page(next).previous);
+        let next = next.unwrap_or(first);
+        self.mark(first, Some((order, State::Free)));
+        self.chain(previous, first);
+        self.chain(first, next);
+        let list = &mut self.lists[order.get() as usize];
+        list.first = Some(if end == End::Front { first } else { next });
+        list.count += 1;
+    }
+
+    fn unlink(&mut self, first: usize, order: Order) {
+        let Page { previous, next, .. } = self.page(first);
+        self.mark(first, None);
+        self.chain(previous, next);
+        let list = &mut self.lists[order.get() as usize];
+        list.count -= 1;
+        if list.first == Some(first) {
+            list.first = (next != first).then_some(next);
+        }
+    }
+
+    fn chain(&mut self, previous: usize, next: usize) {
+        self.pages.update(previous, |page| page.next = next);
+        self.pages.update(next, |page| page.previous = previous);
+    }
+
+    fn mark(&mut self, first: usize, block: Option<(Order, State)>) {
+        self.pages.update(first, |page| page.block = block);
+    }
+
+    /// A frame that is not managed reads as one that starts no block.
+    fn page(&self, frame: usize) -> Page {
+        self.pages.get(frame).copied().unwrap_or_default()
+    }
+
+    /// The free blocks of `order`, front first.
+    fn listed(&self, order: Order) -> impl Iterator<Item = FrameRange> {
+        let list = self.lists[order.get() as usize];
+        let mut previous = None;
+        (0..list.count).map_while(move |_| {
+            previous = previous.map_or(list.first, |at| Some(self.page(at).next));
+            Some(FrameRange::new(Frame::new(previous?), order.frames()))
+        })
+    }
+
+    fn orders_from(&self, lowest: Order) -> impl Iterator<Item = Order> + use<> {
+        (lowest.get()..=self.top.get()).map(Order::saturating)
+    }
+
+    /// Verifies that the list of `order` is a ring of as many free, merged blocks as it counts.
+    fn check_list(&self, order: Order) -> Result<(), Broken> {
+        let list = self.lists[order.get() as usize];
+        for (index, block) in self.listed(order).enumerate() {
+            let first = block.start().number();
+            let page = self.page(first);
+            if page.block != Some((order, State::Free))
+                || self.page(page.next).previous != first
+                || (Some(page.next) == list.first) != (index + 1 == list.count)
+            {
+                return Err(Invariant::Lists.at(block.start()));
+            }
+            if !first.is_multiple_of(order.frames()) {
+                return Err(Invariant::Aligned.at(block.start()));
+            }
+            if order < self.top && self.buddy_is_free(first, order) {
+                return Err(Invariant::Merged.at(block.start()));
+            }
+        }
+        if list.first.is_some() != (list.count > 0) {
+            return Err(Invariant::Lists.into());
+        }
+        Ok(())
+    }
+}
+
+impl Blocks for List<'_> {
+    /// Clears ever more low bits of the frame's number, until a block starts there.
+    fn block_at(&self, frame: Frame) -> Option<Block> {
+        self.orders_from(Order::ZERO).find_map(|low| {
+            let first = frame.number() & !(low.frames() - 1);
+            let (order, state) = self.page(first).block?;
+            let frames = FrameRange::new(Frame::new(first), order.frames());
+            frames.contains(frame).then_some(Block { frames, state })
+        })
+    }
+
+    fn managed_runs(&self) -> impl Iterator<Item = FrameRange> {
+        self.pages.runs()
+    }
+}
+
+impl<'a> Engine<'a> for List<'a> {
+    fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
+        let frames = match rounded(&request, self.top)? {
+            Some(order) => self.take_block(order, &request),
+            None => self.take_exact(&request),
+        };
+        frames.ok_or_else(|| refusal(self, &request))
+    }
+
+    fn free(&mut self, first: Frame) -> Result<usize, Error> {
+        let frames = self.allocation_at(first)?;
+        self.release(frames);
+        Ok(frames.len())
+    }
+
+    fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
+        self.ensure_one_allocation(allocation)?;
+        self.release(allocation);
+        Ok(())
+    }
+
+    fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {
+        self.ensure_allocated(range)?;
+        self.cut(range.start());
+        self.cut(range.end());
+        if let Some((order, State::Tail)) = self.page(range.end().number()).block {
+            self.mark(range.end().number(), Some((order, State::Head)));
+        }
+        self.release(range);
+        Ok(())
+    }
+
+    fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
+        self.pages.budget_to_add(range)?.bytes()
+    }
+
+    fn add_range(
+        &mut self,
+        range: FrameRange,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), Error> {
+        self.pages.admit(range)?;
+        let mut carver = Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
+        self.pages.add(range, &mut carver)?;
+        self.adopt(range);
+        Ok(())
+    }
+
+    fn free_frames(&self) -> usize {
+        let lists = self.lists.iter().enumerate();
+        lists.map(|(order, list)| list.count << order).sum()
+    }
+
+    fn managed_frames(&self) -> usize {
+        self.pages.frames()
+    }
+
+    fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) {
+        let orders = self.orders_from(Order::ZERO);
+        orders.flat_map(|order| self.listed(order)).for_each(visit);
+    }
+
+    fn check(&self) -> Result<(), Broken> {
+        let mut orders = self.orders_from(Order::ZERO);
+        orders.try_for_each(|order| self.check_list(order))?;
+        let marked = self.pages.records().filter(|page| page.block.is_some());
+        if self.check_blocks(self.free_frames())? != marked.count() {
+            return Err(Invariant::OneOwner.into());
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for List<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("List")
+            .field("top", &self.top)
+            .field("managed_frames", &self.managed_frames())
+            .field("free_frames", &self.free_frames())
+            .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,84 @@
+//! What a request's size, alignment and address mean to every engine.
+
+use super::blocks::{Blocks, State};
+use super::sections::joined;
+use crate::engine::Engine;
+use crate::error::{Error, Scarcity};
+use crate::request::{Place, Request};
+use crate::units::{Frame, FrameRange, Order};
+
+/// Refuses a request that no state of memory could satisfy.
+pub(super) fn validate(request: &Request) -> Result<(), Error> {
+    match request.place {
+        _ if request.count == 0 => Err(Error::ZeroSize),
+        Place::At(first) if !first.number().is_multiple_of(request.align.frames()) => {
+            Err(Error::Misaligned(first))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The block that a buddy system rounds `request` up to; `None` if it gets its exact frames.
+pub(super) fn rounded(request: &Request, top: Order) -> Result<Option<Order>, Error> {
+    let order = Order::holding(request.count).filter(|&order| order.max(request.align) <= top);
+    if order.is_none() && !request.any_length {
+        return Err(Error::TooLarge { top });
+    }
+    validate(request)?;
+    let exact = request.any_length || matches!(request.place, Place::At(_));
+    Ok(order.filter(|_| !exact))
+}
+
+/// The lowest `count` frames of `free` that lie where `request` wants them.
+#[inline]
+pub(super) fn within(free: FrameRange, count: usize, request: &Request) -> Option<FrameRange> {
+    // Frame numbers leave the top bit clear, so this cannot overflow.
+    let mask = request.align.frames() - 1;
+    let aligned = Frame::new((free.start().number() + mask) & !mask);
+    let (first, limit) = match request.place {
+        Place::Anywhere => (aligned, free.end()),
+        Place::Below(limit) => (aligned, free.end().min(limit)),
+        Place::At(first) => (first, free.end()),
+    };
+    let frames = FrameRange::new(first, count);
+    (free.contains(first) && frames.end() <= limit).then_some(frames)
+}
+
+/// The lowest `count` free frames that suit `request`, even if they span several blocks.
+pub(super) fn search(engine: &impl Blocks, count: usize, request: &Request) -> Option<FrameRange> {
+    if let Place::At(first) = request.place {
+        let frames = FrameRange::new(first, count);
+        return (first < frames.end() && first_taken(engine, frames).is_none()).then_some(frames);
+    }
+    joined(engine.free_blocks()).find_map(|free| within(free, count, request))
+}
+
+/// The first frame of `range` that is not free.
+fn first_taken(engine: &impl Blocks, range: FrameRange) -> Option<Frame> {
+    let blocks = engine.blocks_in(range);
+    let free = blocks.take_while(|block| block.state == State::Free).last();
+    let end = free.map_or(range.start(), |block| block.frames.end());
+    range.contains(end).then_some(end)
+}
+
+/// Why `engine` found no room for `request`.
+#[cold]
+pub(super) fn refusal<'a>(engine: &(impl Engine<'a> + Blocks), request: &Request) -> Error {
+    let free = match request.place {
+        Place::Anywhere => engine.free_frames(),
+        Place::Below(limit) => {
+            let (low, mut free) = (FrameRange::from(0..limit.number()), 0);
+            engine.for_each_free(&mut |block| free += block.intersection(low).len());
+            free
+        }
+        Place::At(first) => {
+            let taken = first_taken(engine, FrameRange::new(first, request.count));
+            return Error::Occupied(taken.unwrap_or(first));
+        }
+    };
+    Error::OutOfMemory(if free < request.count {
+        Scarcity::Exhausted
+    } else {
+        Scarcity::Fragmented
+    })
+}
