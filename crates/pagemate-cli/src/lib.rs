@@ -19,6 +19,9 @@ pub mod size;
 pub mod input;
 pub mod layout;
 
+pub mod machine;
+pub mod script;
+
 mod commands;
 
 /// Runs the command that the process's arguments name.
