@@ -14,10 +14,13 @@ use clap::Parser;
 pub mod error;
 pub mod names;
 pub mod output;
+pub mod progress;
 pub mod size;
 
 pub mod input;
 pub mod layout;
+
+pub mod trace;
 
 pub mod machine;
 pub mod script;

@@ -1,0 +1,200 @@
+//! The fields of the `kmem` tracepoints.
+
+use std::fmt;
+
+use memchr::memchr;
+
+use super::gfp::Gfp;
+use super::line::{decimal, hexadecimal, number, split_word};
+
+/// The highest order that any engine can serve.
+const ORDER_LIMIT: u64 = 18;
+/// Frame numbers of 4 KiB pages in a 64-bit address space are below this.
+const FRAME_LIMIT: u64 = 1 << 52;
+/// What `kmalloc(0)` returns.
+const ZERO_SIZE_POINTER: u64 = 0x10;
+/// Where x86-64 had its array of page descriptors before addresses were randomised.
+const OLD_DESCRIPTOR_ARRAY: u64 = 0xffff_ea00_0000_0000;
+/// The size of one of those descriptors.
+pub(super) const DESCRIPTOR_BYTES: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Event {
+    pub(super) cpu: u16,
+    pub(super) what: Happening,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Happening {
+    Page(PageEvent),
+    Object(ObjectEvent),
+    /// An allocation that failed or was of no bytes, or a free of null.
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct PageEvent {
+    pub(super) pfn: u64,
+    pub(super) order: u32,
+    /// The flags of an allocation; `None` for a free.
+    pub(super) gfp: Option<Gfp>,
+    /// Whether `pfn` could be the byte offset of the page's descriptor, which is what old
+    /// versions of trace-cmd print in place of its index.
+    pub(super) looks_scaled: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum ObjectEvent {
+    Alloc { pointer: u64, bytes: u64 },
+    Free { pointer: u64 },
+}
+
+/// Why a line could not be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Defect {
+    NoEvent,
+    CutOff,
+    HiddenPointer,
+    Field(&'static str),
+    OrderTooHigh,
+}
+
+impl fmt::Display for Defect {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoEvent => f.write_str("not a trace event"),
+            Self::CutOff => f.write_str("cut off at the end of the input"),
+            Self::HiddenPointer => f.write_str(
+                "the pointer is hidden, so it cannot be paired; boot with `no_hash_pointers`",
+            ),
+            Self::Field(key) => write!(f, "`{key}=` is missing or malformed"),
+            Self::OrderTooHigh => write!(f, "the order is above the limit of {ORDER_LIMIT}"),
+        }
+    }
+}
+
+/// The events that are replayed. The others repeat these, or show traffic inside the allocator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    PageAlloc,
+    PageFree,
+    ObjectAlloc,
+    ObjectFree,
+}
+
+impl Kind {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        match name {
+            b"mm_page_alloc" => Some(Self::PageAlloc),
+            b"mm_page_free" => Some(Self::PageFree),
+            b"kmalloc" | b"kmalloc_node" | b"kmem_cache_alloc" | b"kmem_cache_alloc_node" => {
+                Some(Self::ObjectAlloc)
+            }
+            b"kfree" | b"kmem_cache_free" => Some(Self::ObjectFree),
+            _ => None,
+        }
+    }
+
+    /// Reads the fields of an event of this kind.
+    pub(super) fn parse(self, text: &[u8]) -> Result<Happening, Defect> {
+        let fields = Fields::new(text);
+        match self {
+            Self::PageAlloc | Self::PageFree => fields.page(self == Self::PageAlloc),
+            Self::ObjectAlloc | Self::ObjectFree => fields.object(self == Self::ObjectAlloc),
+        }
+    }
+
+    /// Whether `text`, which parses but had no line ending, shows signs of being cut off.
+    pub(super) fn is_cut_off(self, text: &[u8]) -> bool {
+        let fields = Fields::new(text);
+        match self {
+            Self::PageAlloc | Self::ObjectAlloc => !fields.gfp_flags.is_some_and(Gfp::is_whole),
+            // Without `0x`, the kernel pads a pointer to its full width.
+            Self::ObjectFree => fields.pointer.is_some_and(|pointer| {
+                let bare = pointer.iter().all(u8::is_ascii_hexdigit);
+                bare && text.ends_with(pointer) && !matches!(pointer.len(), 8 | 16)
+            }),
+            Self::PageFree => false,
+        }
+    }
+}
+
+/// The values of the fields that matter, found by key.
+#[derive(Default)]
+struct Fields<'l> {
+    page: Option<&'l [u8]>,
+    pfn: Option<&'l [u8]>,
+    order: Option<&'l [u8]>,
+    migratetype: Option<&'l [u8]>,
+    gfp_flags: Option<&'l [u8]>,
+    pointer: Option<&'l [u8]>,
+    bytes_req: Option<&'l [u8]>,
+}
+
+impl<'l> Fields<'l> {
+    fn new(mut text: &'l [u8]) -> Self {
+        let mut fields = Self::default();
+        while let Some(equals) = memchr(b'=', text) {
+            let key = text[..equals].rsplit(|&byte| byte <= b' ').next();
+            // An old kernel pads `(null)` with blanks after the `=`.
+            let (value, rest) = split_word(&text[equals + 1..]);
+            text = rest;
+            let field = match key.unwrap_or_default() {
+                b"page" => &mut fields.page,
+                b"pfn" => &mut fields.pfn,
+                b"order" => &mut fields.order,
+                b"migratetype" => &mut fields.migratetype,
+                b"gfp_flags" => &mut fields.gfp_flags,
+                b"ptr" => &mut fields.pointer,
+                b"bytes_req" => &mut fields.bytes_req,
+                _ => continue,
+            };
+            field.get_or_insert(value);
+        }
+        fields
+    }
+
+    fn page(&self, allocated: bool) -> Result<Happening, Defect> {
+        let pfn = self.pfn.and_then(number).ok_or(Defect::Field("pfn"))?;
+        let order = self.order.and_then(decimal).ok_or(Defect::Field("order"))?;
+        let page = || self.page.and_then(hexadecimal).unwrap_or(0);
+        // The tracepoint stores -1 for a failure, and prints it as 0 beside a null page.
+        if allocated && (pfn == u64::MAX || pfn == 0 && page() == 0) {
+            return Ok(Happening::Nothing);
+        }
+        if pfn >= FRAME_LIMIT {
+            return Err(Defect::Field("pfn"));
+        }
+        if order > ORDER_LIMIT {
+            return Err(Defect::OrderTooHigh);
+        }
+        let gfp = || Gfp::parse(self.gfp_flags, self.migratetype.and_then(decimal));
+        let gfp = allocated.then(|| gfp().ok_or(Defect::Field("gfp_flags")));
+        Ok(Happening::Page(PageEvent {
+            pfn,
+            order: order as u32,
+            gfp: gfp.transpose()?,
+            looks_scaled: pfn.is_multiple_of(DESCRIPTOR_BYTES)
+                && page() == OLD_DESCRIPTOR_ARRAY + pfn,
+        }))
+    }
+
+    fn object(&self, allocated: bool) -> Result<Happening, Defect> {
+        let pointer = match self.pointer {
+            Some(b"(nil)" | b"(null)") => 0,
+            Some(b"(____ptrval____)" | b"(ptrval)") => return Err(Defect::HiddenPointer),
+            pointer => pointer.and_then(hexadecimal).ok_or(Defect::Field("ptr"))?,
+        };
+        if !allocated {
+            return Ok(match pointer {
+                0 | ZERO_SIZE_POINTER => Happening::Nothing,
+                _ => Happening::Object(ObjectEvent::Free { pointer }),
+            });
+        }
+        let bytes = self.bytes_req.and_then(number);
+        Ok(match bytes.ok_or(Defect::Field("bytes_req"))? {
+            bytes if bytes == 0 || pointer == 0 => Happening::Nothing,
+            bytes => Happening::Object(ObjectEvent::Alloc { pointer, bytes }),
+        })
+    }
+}

@@ -1,0 +1,199 @@
+//! The shape of a line, as tracefs, `trace-cmd report` and `perf script` print it.
+//!
+//! ```text
+//!   Web Content-4211  [002] d..1.  812.004417: mm_page_alloc: page=... pfn=0x1a2b40 order=0
+//!          make 7310  [001]        812.004600: kmem:mm_page_free: page=... pfn=1534720 order=0
+//! ```
+//!
+//! A task's name can hold anything, so a line is not read from the left: the timestamp is found
+//! first, the event follows it, and the CPU is the nearest number in brackets before it.
+
+use memchr::{memchr, memchr_iter, memmem, memrchr};
+
+/// The most bytes in the name of a task.
+const TASK_NAME_BYTES: usize = 16;
+
+/// What a line is.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Shape<'l> {
+    Event(EventText<'l>),
+    /// A note that events were lost, and how many if it says so.
+    Lost(Option<u64>),
+    /// What the tools print besides events: headers, stack traces, blank lines.
+    Furniture,
+    Unknown,
+}
+
+/// An event whose fields have not been read yet.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct EventText<'l> {
+    pub(super) cpu: u64,
+    /// Without the `kmem:` that perf puts before it.
+    pub(super) name: &'l [u8],
+    pub(super) fields: &'l [u8],
+}
+
+pub(super) fn shape(line: &[u8]) -> Shape<'_> {
+    if matches!(line, [b'#'] | [b'#', b' ' | b'\t' | b'#', ..]) {
+        return overwritten(line).map_or(Shape::Furniture, |count| Shape::Lost(Some(count)));
+    }
+    let line = line.trim_ascii();
+    match find_event(line) {
+        Some(event) => Shape::Event(event),
+        None => shape_of_other(line),
+    }
+}
+
+fn find_event(line: &[u8]) -> Option<EventText<'_>> {
+    let mut found = None;
+    for colon in memchr_iter(b':', line) {
+        let Some(prefix) = before_timestamp(&line[..colon]) else {
+            continue;
+        };
+        let Some((name, fields)) = split_name(&line[colon + 1..]) else {
+            continue;
+        };
+        found = Some(EventText {
+            cpu: cpu(prefix).unwrap_or(0),
+            name,
+            fields,
+        });
+        // This early in the line it may be a task's name that only looks like an event.
+        if colon >= TASK_NAME_BYTES {
+            break;
+        }
+    }
+    found
+}
+
+/// What precedes the timestamp that `text` ends in: `812.004417`, a counter, or `1432us+`.
+fn before_timestamp(text: &[u8]) -> Option<&[u8]> {
+    let text = match text {
+        [number @ .., b'u', b's', _] | [number @ .., b'u', b's'] => number,
+        _ => text,
+    };
+    text.last().filter(|last| last.is_ascii_digit())?;
+    let in_number = |byte: &u8| byte.is_ascii_digit() || matches!(byte, b'.' | b',');
+    match text.iter().rposition(|byte| !in_number(byte)) {
+        None => Some(&[]),
+        Some(at) => (text[at].is_ascii_whitespace() || text[at] == b']').then(|| &text[..=at]),
+    }
+}
+
+/// Splits ` name: fields`. Before the name, perf may print a period and trace-cmd a `(+delay)`.
+fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (mut word, mut rest) = split_word(text);
+    if matches!(word, [b'0'..=b'9' | b'(', ..]) && !word.ends_with(b":") {
+        (word, rest) = split_word(rest);
+    }
+    let name = word.strip_suffix(b":")?;
+    Some((name.strip_prefix(b"kmem:").unwrap_or(name), rest))
+}
+
+/// The first word of `text`, and what follows it.
+pub(super) fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
+    let text = text.trim_ascii_start();
+    text.split_at(
+        text.iter()
+            .position(|&byte| byte <= b' ')
+            .unwrap_or(text.len()),
+    )
+}
+
+fn cpu(prefix: &[u8]) -> Option<u64> {
+    let last_word = || {
+        prefix
+            .trim_ascii_end()
+            .rsplit(u8::is_ascii_whitespace)
+            .next()
+    };
+    let bracketed = || {
+        let inside = &prefix[memrchr(b'[', prefix)? + 1..];
+        let (number, after) = inside.split_at(memchr(b']', inside)?);
+        // Only the flags may follow; a `-` and a pid show that the brackets are the task's.
+        let flags = after[1..].trim_ascii();
+        (flags.len() <= 8 && !flags.starts_with(b"-")).then(|| decimal(number.trim_ascii()))?
+    };
+    // The latency format joins the CPU to the flags: `2d..1.`.
+    let joined = || {
+        let word = last_word()?;
+        let (number, flags) = word.split_at(word.iter().position(|byte| !byte.is_ascii_digit())?);
+        (flags.contains(&b'.') && !flags.contains(&b'-')).then(|| decimal(number))?
+    };
+    bracketed().or_else(joined)
+}
+
+#[cold]
+fn shape_of_other(line: &[u8]) -> Shape<'_> {
+    let has = |text: &str| memmem::find(line, text.as_bytes()).is_some();
+    let after = |text: &str| Some(&line[memmem::find(line, text.as_bytes())? + text.len()..]);
+    let number_after = |text: &str| decimal(split_word(after(text)?).0);
+    let (first, rest) = split_word(line);
+
+    if has("[LOST ") && has("EVENTS]") {
+        Shape::Lost(number_after("[LOST "))
+    } else if has("EVENTS DROPPED]") {
+        Shape::Lost(number_after("["))
+    } else if has("PERF_RECORD_LOST") {
+        Shape::Lost(number_after(" lost "))
+    } else if let Some((name, fields)) = split_name(line)
+        && first.ends_with(b":")
+        && has("=")
+    {
+        // Printed without its context.
+        Shape::Event(EventText {
+            cpu: 0,
+            name,
+            fields,
+        })
+    } else if line.is_empty()
+        || ["#", "=>", "cpus=", "version = "].iter().any(|start| line.starts_with(start.as_bytes()))
+        || line.ends_with(b" stack trace>")
+        || line.ends_with(b"<stack trace>")
+        || line.starts_with(b"CPU ") && line.ends_with(b" is empty")
+        // A frame of a call chain from perf: `ffffffff8123 symbol+0x10 (object)`.
+        || hexadecimal(first).is_some() && rest.ends_with(b")")
+    {
+        Shape::Furniture
+    } else {
+        Shape::Unknown
+    }
+}
+
+/// The events that a full ring buffer overwrote, if this is the header line that shows it.
+fn overwritten(line: &[u8]) -> Option<u64> {
+    let counts = line[1..]
+        .trim_ascii_start()
+        .strip_prefix(b"entries-in-buffer/entries-written:")?;
+    let mut counts = split_word(counts)
+        .0
+        .split(|&byte| byte == b'/')
+        .map(decimal);
+    let (kept, written) = (counts.next()??, counts.next()??);
+    written.checked_sub(kept).filter(|&lost| lost > 0)
+}
+
+pub(super) fn decimal(text: &[u8]) -> Option<u64> {
+    digits::<10>(text)
+}
+
+/// With or without `0x`.
+pub(super) fn hexadecimal(text: &[u8]) -> Option<u64> {
+    digits::<16>(text.strip_prefix(b"0x").unwrap_or(text))
+}
+
+/// Hexadecimal after `0x`, and otherwise decimal.
+pub(super) fn number(text: &[u8]) -> Option<u64> {
+    match text {
+        [b'0', b'x' | b'X', rest @ ..] => digits::<16>(rest),
+        _ => decimal(text),
+    }
+}
+
+fn digits<const RADIX: u32>(text: &[u8]) -> Option<u64> {
+    text.first()?;
+    text.iter().try_fold(0u64, |value, &byte| {
+        let digit = char::from(byte).to_digit(RADIX)?;
+        value.checked_mul(RADIX.into())?.checked_add(digit.into())
+    })
+}

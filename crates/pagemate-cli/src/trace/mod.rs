@@ -1,0 +1,120 @@
+//! Linux allocation traces, from text to operations that any engine can replay.
+//!
+//! | Module | Turns | Into |
+//! |---|---|---|
+//! | `line` | a line | its CPU, event name and fields |
+//! | `event`, `gfp` | those fields | an allocation or a free, at the kernel's addresses |
+//! | `reader` | an input | events, and a count of what was lost or unusable |
+//! | `pages`, `objects` | events | operations on numbered slots, and the trace's own figures |
+//! | `spool` | operations | a temporary file, so that memory does not grow with the trace |
+
+mod event;
+mod gfp;
+mod line;
+mod live;
+mod objects;
+mod occupancy;
+mod pages;
+mod reader;
+mod slots;
+mod spool;
+
+use std::path::Path;
+
+use crate::error::Result;
+use crate::input::{self, Input};
+use crate::progress::Progress;
+use event::Happening;
+use objects::ObjectResolver;
+use pages::PageResolver;
+
+pub use gfp::Gfp;
+pub use objects::{ObjectAction, ObjectFacts, ObjectOp};
+pub use occupancy::{BLOCK_FRAMES, Occupancy, Tally};
+pub use pages::{PageAction, PageBatch, PageFacts, PageOp, SAMPLE_INTERVAL};
+pub use reader::Flaws;
+pub use spool::Spool;
+
+/// Linux 6.12 from boot through a parallel build with gcc, tar and git.
+const BUILT_IN: &[u8] = include_bytes!("../../data/build.trace.zst");
+
+/// A trace that has been read and resolved, and can be replayed any number of times.
+#[derive(Debug)]
+pub struct Trace {
+    /// What messages call it.
+    pub name: String,
+    /// One more than the highest CPU number in it.
+    pub cpus: usize,
+    /// What it lacks.
+    pub flaws: Flaws,
+    /// The figures of its page events.
+    pub pages: PageFacts,
+    /// The figures of its object events.
+    pub objects: ObjectFacts,
+    /// Its page operations.
+    pub page_batches: Spool<PageBatch>,
+    /// Its object operations.
+    pub object_batches: Spool<Vec<ObjectOp>>,
+}
+
+impl Trace {
+    /// Reads the trace that is built into the command.
+    pub fn built_in() -> Result<Self> {
+        Self::read(Input::new("the built-in trace", BUILT_IN)?)
+    }
+
+    /// Reads the file at `path`, or standard input for `-`, with a progress bar.
+    pub fn open(path: &Path) -> Result<Self> {
+        let opened = input::open_raw(path);
+        let (name, reader, length) = opened.map_err(reader::advise_recording)?;
+        let progress = Progress::new(format!("reading {name}"), length);
+        Self::read(Input::new(name, progress.follow(reader)).map_err(reader::advise_recording)?)
+    }
+
+    /// Reads `input` to its end. It is an error if that holds nothing to replay.
+    pub fn read(input: Input<'_>) -> Result<Self> {
+        let name = input.name().to_owned();
+        let (mut pages, mut objects) = (PageResolver::default(), ObjectResolver::default());
+        let mut cpus = 1;
+        let flaws = reader::read(input, |event| {
+            cpus = cpus.max(usize::from(event.cpu) + 1);
+            match event.what {
+                Happening::Page(page) => pages.resolve(event.cpu, page),
+                Happening::Object(object) => objects.resolve(event.cpu, object),
+                Happening::Nothing => Ok(()),
+            }
+        })?;
+        let (pages, page_batches) = pages.finish()?;
+        let (objects, object_batches) = objects.finish()?;
+        Ok(Self {
+            name,
+            cpus,
+            flaws,
+            pages,
+            objects,
+            page_batches,
+            object_batches,
+        })
+    }
+
+    /// Every page operation, in memory. Their slots are below `pages.slots`.
+    pub fn page_ops(&mut self) -> Result<Vec<PageOp>> {
+        let mut all = Vec::new();
+        for batch in self.page_batches.iter() {
+            all.extend(batch?.ops);
+        }
+        Ok(all)
+    }
+
+    /// Every object operation, in memory. Their slots are below `objects.slots`.
+    pub fn object_ops(&mut self) -> Result<Vec<ObjectOp>> {
+        let mut all = Vec::new();
+        for batch in self.object_batches.iter() {
+            all.extend(batch?);
+        }
+        Ok(all)
+    }
+}
+
+#[cfg(test)]
+mod tests;
