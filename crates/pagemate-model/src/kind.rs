@@ -1,0 +1,88 @@
+//! The engines under test, and what they run on.
+
+use std::mem::MaybeUninit;
+
+use bumpalo::Bump;
+use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::platform::SimulatedCpu;
+use pagemate::{CpuId, Engine, Error, MemoryMap, Order};
+
+/// Lends metadata, and says which CPU is running.
+#[derive(Debug, Default)]
+pub struct Host {
+    arena: Bump,
+    cpu: SimulatedCpu,
+}
+
+impl Host {
+    /// The number of CPUs that an engine is set up for.
+    pub const CPUS: usize = 3;
+
+    /// Exactly `bytes` bytes, at an odd address and full of junk.
+    pub fn lend(&self, bytes: usize) -> &mut [MaybeUninit<u8>] {
+        let junk = MaybeUninit::new(0xa5);
+        let lent = self.arena.alloc_slice_fill_copy(bytes + 1, junk);
+        let skew = usize::from(lent.as_ptr().addr().is_multiple_of(2));
+        &mut lent[skew..][..bytes]
+    }
+
+    /// Makes the following calls come from CPU `index`.
+    pub fn switch_to(&self, index: usize) {
+        self.cpu.switch_to(CpuId::new(index));
+    }
+}
+
+/// An engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// [`List`].
+    List,
+    /// [`Tree`].
+    Tree,
+    /// [`Fit`] with [`FitRule::First`].
+    FirstFit,
+    /// [`Fit`] with [`FitRule::Best`].
+    BestFit,
+}
+
+impl Kind {
+    /// Every engine.
+    pub const ALL: [Self; 4] = [Self::List, Self::Tree, Self::FirstFit, Self::BestFit];
+
+    /// Whether it deals in aligned blocks, up to a top order.
+    pub fn is_buddy(self) -> bool {
+        !matches!(self, Self::FirstFit | Self::BestFit)
+    }
+
+    /// Whether it rounds a count up to a power of two.
+    pub fn rounds_up(self) -> bool {
+        matches!(self, Self::List | Self::Tree)
+    }
+
+    /// The bytes that [`build`](Self::build) needs.
+    pub fn metadata_bytes(self, map: MemoryMap<'_>, top: Order) -> Result<usize, Error> {
+        let _ = top;
+        match self {
+            Self::List => List::metadata_bytes(map),
+            Self::Tree => Tree::metadata_bytes(map),
+            Self::FirstFit | Self::BestFit => Fit::metadata_bytes(map),
+        }
+    }
+
+    /// A new engine of this kind.
+    pub fn build<'a>(
+        self,
+        map: MemoryMap<'_>,
+        top: Order,
+        host: &'a Host,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<Box<dyn Engine<'a> + 'a>, Error> {
+        let _ = host;
+        Ok(match self {
+            Self::List => Box::new(List::new(map, top, metadata)?),
+            Self::Tree => Box::new(Tree::new(map, top, metadata)?),
+            Self::FirstFit => Box::new(Fit::new(map, FitRule::First, metadata)?),
+            Self::BestFit => Box::new(Fit::new(map, FitRule::Best, metadata)?),
+        })
+    }
+}
