@@ -1,6 +1,7 @@
 //! The command line. Each subcommand has a module with its `Args` and their `run`.
 
 mod completions;
+mod run;
 
 use clap::{Parser, Subcommand};
 
@@ -17,12 +18,14 @@ pub(crate) struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
+    Run(run::Args),
     Completions(completions::Args),
 }
 
 impl Command {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
         match self {
+            Self::Run(args) => args.run(out),
             Self::Completions(args) => args.run(out),
         }
     }

@@ -48,6 +48,12 @@ impl<'t> Words<'t> {
         Self { rest, last: "" }
     }
 
+    /// What is still to be read, with single spaces.
+    pub(super) fn text(&self) -> String {
+        let parts = self.rest.split(is_blank).filter(|part| !part.is_empty());
+        parts.collect::<Vec<_>>().join(" ")
+    }
+
     pub(super) fn peek(&self) -> Option<&'t str> {
         self.clone().next()
     }
@@ -60,12 +66,18 @@ impl<'t> Words<'t> {
 
     /// Reads one of `keywords`, and returns it as it is spelled there.
     pub(super) fn one_of<'k>(&mut self, keywords: &[&'k str]) -> Result<&'k str, Mistake> {
-        if let Some(keyword) = keywords.iter().find(|keyword| self.accept(keyword)) {
-            return Ok(keyword);
+        Ok(keywords[self.position_in(keywords)?])
+    }
+
+    /// Reads one of `keywords`, and returns its index.
+    pub(super) fn position_in(&mut self, keywords: &[&str]) -> Result<usize, Mistake> {
+        if let Some(index) = keywords.iter().position(|keyword| self.accept(keyword)) {
+            return Ok(index);
         }
+        let mistake = self.unexpected(listed(keywords));
         Err(match self.peek().and_then(|word| nearest(word, keywords)) {
-            Some(keyword) => self.unexpected(format_args!("`{keyword}`, perhaps")),
-            None => self.unexpected(listed(keywords)),
+            Some(keyword) if keywords.len() > 1 => format!("{mistake}; did you mean `{keyword}`?"),
+            _ => mistake,
         })
     }
 
