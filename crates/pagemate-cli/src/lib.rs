@@ -25,6 +25,8 @@ pub mod trace;
 pub mod machine;
 pub mod script;
 
+pub mod maps;
+
 mod commands;
 
 /// Runs the command that the process's arguments name.
