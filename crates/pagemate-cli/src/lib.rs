@@ -26,6 +26,7 @@ pub mod machine;
 pub mod script;
 
 pub mod maps;
+pub mod replay;
 
 mod commands;
 

@@ -12,7 +12,8 @@ use pagemate::{MemoryMap, Region};
 use crate::error::{Error, Result};
 use crate::input::{Input, Lines};
 use crate::layout::Layout;
-use crate::script::setup;
+use crate::output;
+use crate::script::{Script, setup};
 
 /// The most bytes that a map can have, after decompression.
 const SIZE_LIMIT: u64 = 16 << 20;
@@ -38,9 +39,13 @@ pub struct Map {
 }
 
 impl Map {
-    /// Reads the file at `path`, or standard input for `-`.
+    /// Reads the file at `path`, or standard input for `-`, and prints the warnings.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::read(Input::open(path)?)
+        let map = Self::read(Input::open(path)?)?;
+        for warning in &map.warnings {
+            output::warn(format_args!("{}: {warning}", map.name));
+        }
+        Ok(map)
     }
 
     /// Reads a map in any of the formats.
@@ -72,8 +77,11 @@ impl Map {
                     ..Layout::default()
                 },
             )
-        } else if let Some(layout) = read_script(lines()?)? {
-            ("a script", layout)
+        } else if has_setup(lines()?)? {
+            let script = Script::read(lines()?)?;
+            let passed_over = |line| format!("line {line} was passed over as a title");
+            warnings.extend(script.heading.iter().map(passed_over));
+            ("a script", script.layout)
         } else {
             return Err(not_a_map(&name, &bytes));
         };
@@ -88,14 +96,14 @@ impl Map {
     }
 }
 
-/// The machine that a script sets up, if `lines` has any `ram` or `reserve`.
-fn read_script(mut lines: Lines<'_>) -> Result<Option<Layout>> {
-    let (name, mut layout) = (lines.name().to_owned(), Layout::default());
+/// Whether any of `lines` starts like a script's set-up.
+fn has_setup(mut lines: Lines<'_>) -> Result<bool> {
     while let Some(line) = lines.next_line()? {
-        let applied = setup::apply(&line.text(), &mut layout);
-        applied.map_err(|mistake| Error::at_line(&name, line.number, mistake))?;
+        if setup::apply(&line.text(), &mut Layout::default()) != Ok(false) {
+            return Ok(true);
+        }
     }
-    Ok((!layout.regions.is_empty()).then_some(layout))
+    Ok(false)
 }
 
 fn not_a_map(name: &str, bytes: &[u8]) -> Error {

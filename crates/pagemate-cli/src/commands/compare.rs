@@ -1,0 +1,120 @@
+//! `pagemate compare`.
+
+use std::io::{self, Write};
+
+use super::summary::{LIMIT_OF_THE_METHOD, what_pinned_means};
+use super::table::{self, row};
+use super::workload::Workload;
+use crate::error::Result;
+use crate::machine::Store;
+use crate::names::EngineName;
+use crate::output::{Output, counted, grouped};
+use crate::replay::{Figures, Replay, Timing};
+use crate::size::human;
+use crate::trace::Trace;
+
+const EXAMPLES: &str = "\
+Examples:
+  pagemate compare
+  pagemate compare trace.txt --memory 320M
+  pagemate compare --json | jq '.[] | [.engine, .pinned_blocks]'";
+
+/// Replay a kernel trace on every engine, and put the results side by side
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    workload: Workload,
+    /// Print a JSON array, with an object for each engine as `replay --json` gives it
+    #[arg(long)]
+    json: bool,
+}
+
+/// What is kept of one engine's replay.
+struct Entry {
+    figures: Figures,
+    page_timing: Timing,
+    page_bytes: u64,
+}
+
+impl Args {
+    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
+        let (mut trace, setup) = self.workload.load()?;
+        let mut entries = Vec::new();
+        for engine in EngineName::ALL {
+            let store = Store::default();
+            let replay = Replay::run(&mut trace, engine, &setup, &store, &mut |_| Ok(()))?;
+            entries.push(Entry {
+                page_bytes: replay.machine.page_size().bytes() as u64,
+                figures: replay.figures,
+                page_timing: replay.page_timing,
+            });
+        }
+        if self.json {
+            return out.json_line(
+                &entries
+                    .iter()
+                    .map(|entry| &entry.figures)
+                    .collect::<Vec<_>>(),
+            );
+        }
+        Ok(write_pages(out, &trace, &entries)?)
+    }
+}
+
+fn write_pages(out: &mut Output, trace: &Trace, entries: &[Entry]) -> io::Result<()> {
+    let Entry {
+        figures: common,
+        page_bytes,
+        ..
+    } = &entries[0];
+    writeln!(
+        out,
+        "Replayed {}: {} in {}.\n\n{}\n",
+        trace.name,
+        counted(trace.pages.events(), "page event"),
+        human(common.memory_pages * page_bytes),
+        what_pinned_means(*page_bytes),
+    )?;
+    let minimum = common.pinned.minimum;
+    let start_row = |label: &str, blocks: f64| {
+        let ratio = if minimum > 0.0 {
+            format!("{:.2}", blocks / minimum)
+        } else {
+            "-".into()
+        };
+        row![label, format!("{blocks:.1}"), ratio]
+    };
+    let mut rows = vec![row![
+        "engine",
+        "pinned",
+        "x minimum",
+        "failed",
+        "ns per call",
+        "metadata"
+    ]];
+    for Entry {
+        figures,
+        page_timing,
+        ..
+    } in entries
+    {
+        let mut row = start_row(&figures.engine.to_string(), figures.pinned.engine);
+        row.extend([
+            grouped(figures.failed_allocs),
+            time(*page_timing),
+            human(figures.metadata_bytes),
+        ]);
+        rows.push(row);
+    }
+    rows.push(start_row("Linux, as recorded", common.pinned.recorded));
+    rows.push(start_row("minimum", minimum));
+    table::write(out, 1, &rows)?;
+    writeln!(out, "\n{LIMIT_OF_THE_METHOD}")
+}
+
+fn time(timing: Timing) -> String {
+    timing
+        .nanoseconds_per_call()
+        .map_or("-".into(), |mean| format!("{mean:.1}"))
+}

@@ -1,0 +1,86 @@
+//! The arguments that `replay` and `compare` share: a trace, and the machine to replay it on.
+
+use std::path::{Path, PathBuf};
+
+use clap::{ValueEnum, ValueHint};
+
+use crate::error::{Error, Result};
+use crate::maps::Map;
+use crate::replay::{MemorySource, Setup};
+use crate::trace::Trace;
+use crate::{output, size};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Workload {
+    /// Text from tracefs, `trace-cmd report` or `perf script`, plain, gzip or zstd; - for standard
+    /// input [default: the built-in trace]
+    #[arg(value_hint = ValueHint::FilePath)]
+    trace: Option<PathBuf>,
+    /// The size of memory, like 512M [default: the 2 MiB blocks that the trace touches]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    memory: Option<u64>,
+    /// Take ranges, zones and nodes from a memory map, as `pagemate map` reads it
+    #[arg(long, value_name = "FILE", conflicts_with = "memory", value_hint = ValueHint::FilePath)]
+    map: Option<PathBuf>,
+    /// The pages that the zones engine holds back for urgent requests
+    #[arg(
+        long,
+        value_name = "RULES",
+        value_enum,
+        default_value_t,
+        ignore_case = true
+    )]
+    reserves: Reserves,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+enum Reserves {
+    /// Every page can be allocated
+    #[default]
+    None,
+    /// Linux's zones, watermarks and lowmem reserves
+    Linux,
+}
+
+impl Workload {
+    /// Reads the machine first, so that a mistake in it does not wait for a long trace.
+    pub(super) fn load(&self) -> Result<(Trace, Setup)> {
+        if self.trace.as_deref() == Some(Path::new("-")) && self.trace == self.map {
+            return Err(Error::bad_input(
+                "the trace and the map cannot both be standard input",
+            ));
+        }
+        let setup = Setup {
+            memory: match (&self.map, self.memory) {
+                (Some(path), _) => MemorySource::Map(Map::open(path)?.layout),
+                (None, Some(bytes)) => MemorySource::sized(bytes)?,
+                (None, None) => MemorySource::Trace,
+            },
+            linux_reserves: self.reserves == Reserves::Linux,
+            compact: false,
+        };
+        let trace = self
+            .trace
+            .as_deref()
+            .map_or_else(Trace::built_in, Trace::open)?;
+        for warning in trace.flaws.warnings() {
+            output::warn(format_args!("{}: {warning}", trace.name));
+        }
+        Ok((trace, setup))
+    }
+
+    /// Refuses to let `output` be one of the files that are read.
+    pub(super) fn protect_inputs_from(&self, output: &Path) -> Result<()> {
+        let Ok(target) = output.canonicalize() else {
+            return Ok(());
+        };
+        let is_target = |input: &PathBuf| input.canonicalize().is_ok_and(|path| path == target);
+        if target.is_file() && self.trace.iter().chain(&self.map).any(is_target) {
+            let name = output.display();
+            return Err(Error::bad_input(format_args!(
+                "{name} is an input, and would be overwritten"
+            )));
+        }
+        Ok(())
+    }
+}

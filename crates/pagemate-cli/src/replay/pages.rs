@@ -1,0 +1,205 @@
+//! The page operations of a trace, on a machine.
+//!
+//! Each batch is gone through twice: once under the clock, with nothing but allocator calls and a
+//! table of slots, and once more for the figures.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use pagemate::{CpuId, Frame, FrameRange, MigrateType, Request, ZoneKind};
+
+use super::figures::{Figures, PinnedMean};
+use super::{Observer, Timing};
+use crate::error::{Error, Result};
+use crate::layout::Layout;
+use crate::machine::Machine;
+use crate::progress::Progress;
+use crate::trace::{BLOCK_FRAMES, Occupancy, PageAction, PageOp, Tally, Trace};
+
+/// The state of a replay after every 1000th page event, and after the last.
+#[derive(Debug)]
+pub struct Sample<'s, 'a> {
+    /// The page events so far.
+    pub events: u64,
+    /// The recorded kernel's memory.
+    pub recorded: Occupancy,
+    /// The engine's memory.
+    pub replayed: Occupancy,
+    /// The machine, to look at.
+    pub machine: &'s Machine<'a>,
+    ops: &'s [PageOp],
+    placed: &'s [Option<Frame>],
+}
+
+/// Frames that were allocated or freed. Applied in order to memory that starts out free, the
+/// changes give the state of every frame, both under the engine and as recorded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    /// Whether the frames were allocated, rather than freed.
+    pub allocated: bool,
+    /// The type that they were allocated with.
+    pub migrate_type: MigrateType,
+    /// The frames in the recorded kernel.
+    pub recorded: Range<u64>,
+    /// The frames under the engine; `None` if it failed the allocation.
+    pub placed: Option<Range<u64>>,
+}
+
+impl Sample<'_, '_> {
+    /// What has happened since the sample before.
+    pub fn changes(&self) -> impl Iterator<Item = Change> {
+        changes(self.ops, self.placed)
+    }
+}
+
+fn changes(ops: &[PageOp], placed: &[Option<Frame>]) -> impl Iterator<Item = Change> {
+    ops.iter().zip(placed).map(|(op, placed)| Change {
+        allocated: op.action == PageAction::Alloc,
+        migrate_type: op.gfp.migrate_type(),
+        recorded: op.recorded(),
+        placed: placed
+            .map(|first| first.number() as u64)
+            .map(|first| first..first + u64::from(op.count)),
+    })
+}
+
+/// Replays the page operations of `trace` on `machine`, which was set up over `layout`.
+pub(super) fn replay(
+    trace: &mut Trace,
+    layout: &Layout,
+    machine: &mut Machine<'_>,
+    figures: &mut Figures,
+    observer: Observer<'_>,
+) -> Result<Timing> {
+    let label = format!("replaying on {}", machine.name());
+    let mut progress = Progress::new(label, Some(trace.page_batches.batches()));
+    let mut player = Player {
+        lowest_zone: lowest_zone(layout)?,
+        slots: vec![None; trace.pages.slots],
+        placed: Vec::new(),
+        timing: Timing::default(),
+    };
+    let (mut tally, mut pinned) = (Tally::default(), PinnedMean::default());
+
+    for batch in trace.page_batches.iter() {
+        let batch = batch?;
+        player.play(&batch.ops, machine)?;
+        for change in changes(&batch.ops, &player.placed) {
+            match (change.placed, change.allocated) {
+                (Some(frames), true) => tally.add(frames, change.migrate_type),
+                (Some(frames), false) => tally.remove(frames, change.migrate_type),
+                (None, allocated) => figures.failed_allocs += u64::from(allocated),
+            }
+        }
+        pinned.offer(batch.events, tally.occupancy(), batch.recorded);
+        observer(&Sample {
+            events: batch.events,
+            recorded: batch.recorded,
+            replayed: tally.occupancy(),
+            machine,
+            ops: &batch.ops,
+            placed: &player.placed,
+        })?;
+        progress.advance(1);
+    }
+
+    figures.peak_live_pages = tally.peak_live_pages();
+    figures.end_live_pages = tally.occupancy().live_pages;
+    figures.pinned = pinned.mean();
+    check_free_count(machine, figures.end_live_pages)?;
+    Ok(player.timing)
+}
+
+struct Player {
+    /// The lowest zone with memory, if the machine has zones.
+    lowest_zone: Option<ZoneKind>,
+    /// The first frame of each allocation; `None` if the engine failed it.
+    slots: Vec<Option<Frame>>,
+    /// The first frame of each operation of the last batch.
+    placed: Vec<Option<Frame>>,
+    timing: Timing,
+}
+
+impl Player {
+    fn play(&mut self, ops: &[PageOp], machine: &mut Machine<'_>) -> Result<()> {
+        self.placed.clear();
+        self.placed.reserve(ops.len());
+        let mut skipped = 0;
+        let started = Instant::now();
+        for op in ops {
+            machine.switch_to(CpuId::new(op.cpu.into()));
+            let slot = op.slot as usize;
+            let placed = if op.action == PageAction::Alloc {
+                let block = machine.engine_mut().alloc(self.request(op));
+                self.slots[slot] = block.ok().map(FrameRange::start);
+                self.slots[slot]
+            } else if let Some(block) = self.slots[slot] {
+                let first = Frame::new(block.number() + op.offset as usize);
+                let frames = FrameRange::new(first, op.count as usize);
+                let freed = match op.action {
+                    PageAction::FreePart => machine.engine_mut().free_range(frames),
+                    _ => machine.engine_mut().free_sized(frames),
+                };
+                freed.map_err(|error| refused_free(machine, error))?;
+                Some(first)
+            } else {
+                skipped += 1;
+                None
+            };
+            self.placed.push(placed);
+        }
+        self.timing.elapsed += started.elapsed();
+        self.timing.calls += ops.len() as u64 - skipped;
+        Ok(())
+    }
+
+    /// As in Linux, a request for a zone that the machine lacks goes to the next one up.
+    #[inline]
+    fn request(&self, op: &PageOp) -> Request {
+        match self.lowest_zone.zip(op.gfp.zone_limit()) {
+            Some((lowest, limit)) => op.request().highest_zone(limit.max(lowest)),
+            None => op.request(),
+        }
+    }
+}
+
+fn lowest_zone(layout: &Layout) -> Result<Option<ZoneKind>> {
+    let first = layout.map()?.runs().next().filter(|_| layout.linux_zones);
+    Ok(first.map(
+        |run| match layout.page_size.address_of(run.frames.start()) {
+            ..0x100_0000 => ZoneKind::Dma,
+            0x100_0000..0x1_0000_0000 => ZoneKind::Dma32,
+            _ => ZoneKind::Normal,
+        },
+    ))
+}
+
+#[cold]
+fn refused_free(machine: &Machine<'_>, error: pagemate::Error) -> Error {
+    let engine = machine.name();
+    Error::failed_check(format_args!(
+        "the {engine} engine refused to free what it gave: {error}"
+    ))
+}
+
+/// The engine's own check cannot know what its callers hold.
+fn check_free_count(machine: &Machine<'_>, live_pages: u64) -> Result<()> {
+    let taken = machine.engine().managed_frames() - machine.engine().free_frames();
+    if taken as u64 == live_pages {
+        return Ok(());
+    }
+    Err(Error::failed_check(format_args!(
+        "the {} engine has {taken} pages in use, but {live_pages} are live",
+        machine.name()
+    )))
+}
+
+/// The 2 MiB blocks that are wholly free.
+pub(super) fn free_huge_pages(machine: &Machine<'_>) -> u64 {
+    let mut blocks = 0;
+    machine.engine().for_each_free(&mut |free| {
+        let Range { start, end } = free.numbers();
+        blocks += (end as u64 / BLOCK_FRAMES).saturating_sub((start as u64).div_ceil(BLOCK_FRAMES));
+    });
+    blocks
+}

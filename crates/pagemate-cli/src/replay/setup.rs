@@ -1,0 +1,77 @@
+//! The machine that a trace is replayed on.
+
+use pagemate::{Order, Region};
+
+use crate::layout::Layout;
+use crate::machine;
+use crate::names::EngineName;
+use crate::trace::{BLOCK_FRAMES, Trace};
+
+/// Where the machine's memory comes from.
+#[derive(Clone, Debug, Default)]
+pub enum MemorySource {
+    /// One zone with as many 2 MiB blocks as the trace touches.
+    #[default]
+    Trace,
+    /// One zone of this many bytes.
+    Size(u64),
+    /// The ranges, zones and nodes of a memory map.
+    Map(Layout),
+}
+
+/// What the user has chosen about a replay, whatever the engine.
+#[derive(Clone, Debug, Default)]
+pub struct Setup {
+    /// The memory.
+    pub memory: MemorySource,
+    /// Whether to have Linux's zones, watermarks and lowmem reserves.
+    pub linux_reserves: bool,
+    /// Whether to compact memory after the last event.
+    pub compact: bool,
+}
+
+impl Setup {
+    /// The machine for the page events of `trace`.
+    pub fn page_layout(&self, trace: &Trace, engine: EngineName) -> Layout {
+        let block_bytes = BLOCK_FRAMES * Layout::default().page_size.bytes() as u64;
+        let mut layout = match &self.memory {
+            MemorySource::Trace => one_range(trace.pages.blocks_touched.max(1) * block_bytes),
+            MemorySource::Size(bytes) => one_range(*bytes),
+            MemorySource::Map(layout) => layout.clone(),
+        };
+        layout.linux_zones |= self.linux_reserves;
+        layout.linux_reserves |= self.linux_reserves;
+
+        // CPUs beyond those of the map are dealt out to its nodes as its own are.
+        layout.cpus = trace.cpus;
+        layout.cpu_nodes = layout
+            .cpu_nodes
+            .iter()
+            .copied()
+            .cycle()
+            .take(trace.cpus)
+            .collect();
+
+        // A kernel that served larger blocks than the engine's default was built for them.
+        let needed = Order::new(trace.pages.top_order);
+        if layout.top_order.is_none() && needed > machine::top_order(engine, &layout) {
+            layout.top_order = needed;
+        }
+        layout
+    }
+}
+
+impl MemorySource {
+    /// One zone of `bytes`, if that makes a machine within the limits.
+    pub fn sized(bytes: u64) -> crate::error::Result<Self> {
+        one_range(bytes).map()?;
+        Ok(Self::Size(bytes))
+    }
+}
+
+fn one_range(bytes: u64) -> Layout {
+    Layout {
+        regions: vec![Region::usable(0..bytes)],
+        ..Layout::default()
+    }
+}
