@@ -2,9 +2,7 @@
 
 use std::fmt;
 
-use memchr::memchr;
-
-use super::gfp::Gfp;
+use super::gfp::{Gfp, GfpReader};
 use super::line::{decimal, hexadecimal, number, split_word};
 
 /// The highest order that any engine can serve.
@@ -96,10 +94,10 @@ impl Kind {
     }
 
     /// Reads the fields of an event of this kind.
-    pub(super) fn parse(self, text: &[u8]) -> Result<Happening, Defect> {
+    pub(super) fn parse(self, text: &[u8], flags: &mut GfpReader) -> Result<Happening, Defect> {
         let fields = Fields::new(text);
         match self {
-            Self::PageAlloc | Self::PageFree => fields.page(self == Self::PageAlloc),
+            Self::PageAlloc | Self::PageFree => fields.page(self == Self::PageAlloc, flags),
             Self::ObjectAlloc | Self::ObjectFree => fields.object(self == Self::ObjectAlloc),
         }
     }
@@ -132,29 +130,37 @@ struct Fields<'l> {
 }
 
 impl<'l> Fields<'l> {
+    #[inline(always)]
     fn new(mut text: &'l [u8]) -> Self {
         let mut fields = Self::default();
-        while let Some(equals) = memchr(b'=', text) {
-            let key = text[..equals].rsplit(|&byte| byte <= b' ').next();
-            // An old kernel pads `(null)` with blanks after the `=`.
-            let (value, rest) = split_word(&text[equals + 1..]);
-            text = rest;
-            let field = match key.unwrap_or_default() {
-                b"page" => &mut fields.page,
-                b"pfn" => &mut fields.pfn,
-                b"order" => &mut fields.order,
-                b"migratetype" => &mut fields.migratetype,
-                b"gfp_flags" => &mut fields.gfp_flags,
-                b"ptr" => &mut fields.pointer,
-                b"bytes_req" => &mut fields.bytes_req,
-                _ => continue,
-            };
-            field.get_or_insert(value);
+        while !text.is_empty() {
+            let (word, rest) = split_word(text);
+            text = rest.get(1..).unwrap_or_default();
+            if let Some(value) = word.strip_prefix(b"page=") {
+                fields.page = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"pfn=") {
+                fields.pfn = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"order=") {
+                fields.order = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"migratetype=") {
+                fields.migratetype = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"gfp_flags=") {
+                fields.gfp_flags = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"bytes_req=") {
+                fields.bytes_req = Some(value);
+            } else if let Some(value) = word.strip_prefix(b"ptr=") {
+                // An old kernel pads `(null)` with blanks after the `=`.
+                fields.pointer = Some(if value.is_empty() {
+                    split_word(text).0
+                } else {
+                    value
+                });
+            }
         }
         fields
     }
 
-    fn page(&self, allocated: bool) -> Result<Happening, Defect> {
+    fn page(&self, allocated: bool, flags: &mut GfpReader) -> Result<Happening, Defect> {
         let pfn = self.pfn.and_then(number).ok_or(Defect::Field("pfn"))?;
         let order = self.order.and_then(decimal).ok_or(Defect::Field("order"))?;
         let page = || self.page.and_then(hexadecimal).unwrap_or(0);
@@ -168,7 +174,7 @@ impl<'l> Fields<'l> {
         if order > ORDER_LIMIT {
             return Err(Defect::OrderTooHigh);
         }
-        let gfp = || Gfp::parse(self.gfp_flags, self.migratetype.and_then(decimal));
+        let mut gfp = || flags.read(self.gfp_flags, self.migratetype.and_then(decimal));
         let gfp = allocated.then(|| gfp().ok_or(Defect::Field("gfp_flags")));
         Ok(Happening::Page(PageEvent {
             pfn,

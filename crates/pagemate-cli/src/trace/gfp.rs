@@ -1,5 +1,8 @@
 //! The `gfp_flags` of an allocation: its migrate type, its zones and its urgency.
 
+use std::ops::BitOr;
+
+use foldhash::HashMap;
 use pagemate::{MigrateType, Urgency, ZoneKind};
 use serde::{Deserialize, Serialize};
 
@@ -20,32 +23,6 @@ const KNOWN: u16 = DMA | HIGHMEM | DMA32 | MOVABLE | RECLAIMABLE | HIGH | MAY_BL
 pub struct Gfp(u16);
 
 impl Gfp {
-    /// Reads the fields `gfp_flags` and `migratetype`, of which one may be missing.
-    ///
-    /// Named flags decide the type, because Linux 4.4 swapped two of the numbers.
-    pub(super) fn parse(flags: Option<&[u8]>, migratetype: Option<u64>) -> Option<Self> {
-        let (mut bits, mut named, mut numeric) = (0, false, false);
-        for flag in flags.unwrap_or_default().split(|&byte| byte == b'|') {
-            if let Some(meaning) = bits_of_name(flag) {
-                bits |= meaning;
-                named = true;
-            } else if let Some(number) = hexadecimal(flag) {
-                bits |= number as u16 & KNOWN;
-                numeric = true;
-            }
-        }
-        match (named, numeric, migratetype) {
-            (true, ..) | (false, true, None) => Some(Self(bits)),
-            // The bit for Movable has never changed, but the one for Reclaimable has.
-            (false, true, Some(1 | 2)) if bits & MOVABLE == 0 => Some(Self(bits | RECLAIMABLE)),
-            (false, true, Some(_)) => Some(Self(bits & !RECLAIMABLE)),
-            (false, false, Some(1)) => Some(Self(MAY_BLOCK | MOVABLE)),
-            (false, false, Some(2)) => Some(Self(MAY_BLOCK | RECLAIMABLE)),
-            (false, false, Some(_)) => Some(Self(MAY_BLOCK)),
-            (false, false, None) => None,
-        }
-    }
-
     /// Whether `flags` ends in a whole flag, and not in the first letters of one.
     pub(super) fn is_whole(flags: &[u8]) -> bool {
         let last = flags.rsplit(|&byte| byte == b'|').next().unwrap_or(flags);
@@ -87,6 +64,63 @@ impl Gfp {
 
     fn has(self, bit: u16) -> bool {
         self.0 & bit != 0
+    }
+}
+
+/// Reads flags. A kernel uses few combinations of them, so it remembers those that it has met.
+#[derive(Debug, Default)]
+pub(super) struct GfpReader(HashMap<Box<[u8]>, Spelling>);
+
+/// The bits of a `gfp_flags` field, by how they were written.
+#[derive(Clone, Copy, Debug)]
+enum Spelling {
+    Names(u16),
+    Number(u16),
+    Unknown,
+}
+
+impl GfpReader {
+    const REMEMBERED: usize = 1024;
+
+    /// Reads the fields `gfp_flags` and `migratetype`, of which one may be missing.
+    ///
+    /// The flags decide the type where they can, because Linux 4.4 swapped two of its numbers.
+    pub(super) fn read(&mut self, flags: Option<&[u8]>, migratetype: Option<u64>) -> Option<Gfp> {
+        let flags = flags.unwrap_or_default();
+        let spelling = self
+            .0
+            .get(flags)
+            .copied()
+            .unwrap_or_else(|| self.learn(flags));
+        Some(Gfp(match (spelling, migratetype) {
+            (Spelling::Names(bits), _) | (Spelling::Number(bits), None) => bits,
+            // The bit for Movable has never changed, but the one for Reclaimable has.
+            (Spelling::Number(bits), Some(1 | 2)) if bits & MOVABLE == 0 => bits | RECLAIMABLE,
+            (Spelling::Number(bits), Some(_)) => bits & !RECLAIMABLE,
+            (Spelling::Unknown, Some(1)) => MAY_BLOCK | MOVABLE,
+            (Spelling::Unknown, Some(2)) => MAY_BLOCK | RECLAIMABLE,
+            (Spelling::Unknown, Some(_)) => MAY_BLOCK,
+            (Spelling::Unknown, None) => return None,
+        }))
+    }
+
+    #[cold]
+    fn learn(&mut self, flags: &[u8]) -> Spelling {
+        let each = || flags.split(|&byte| byte == b'|');
+        let named = each().filter_map(bits_of_name).reduce(BitOr::bitor);
+        let numbers = each()
+            .filter_map(hexadecimal)
+            .map(|number| number as u16 & KNOWN);
+        let spelling = match (named, numbers.reduce(BitOr::bitor)) {
+            (Some(bits), remainder) => Spelling::Names(bits | remainder.unwrap_or(0)),
+            (None, Some(bits)) => Spelling::Number(bits),
+            (None, None) => Spelling::Unknown,
+        };
+        if self.0.len() == Self::REMEMBERED {
+            self.0.clear();
+        }
+        self.0.insert(flags.into(), spelling);
+        spelling
     }
 }
 
@@ -151,7 +185,9 @@ mod tests {
     use MigrateType::{Movable, Reclaimable, Unmovable};
 
     fn parse(flags: &str, migratetype: u64) -> Gfp {
-        Gfp::parse(Some(flags.as_bytes()), Some(migratetype)).unwrap()
+        GfpReader::default()
+            .read(Some(flags.as_bytes()), Some(migratetype))
+            .unwrap()
     }
 
     #[test]

@@ -8,7 +8,7 @@
 //! A task's name can hold anything, so a line is not read from the left: the timestamp is found
 //! first, the event follows it, and the CPU is the nearest number in brackets before it.
 
-use memchr::{memchr, memchr_iter, memmem, memrchr};
+use memchr::{memchr_iter, memmem};
 
 /// The most bytes in the name of a task.
 const TASK_NAME_BYTES: usize = 16;
@@ -37,10 +37,10 @@ pub(super) fn shape(line: &[u8]) -> Shape<'_> {
     if matches!(line, [b'#'] | [b'#', b' ' | b'\t' | b'#', ..]) {
         return overwritten(line).map_or(Shape::Furniture, |count| Shape::Lost(Some(count)));
     }
-    let line = line.trim_ascii();
+    let line = line.trim_ascii_end();
     match find_event(line) {
         Some(event) => Shape::Event(event),
-        None => shape_of_other(line),
+        None => shape_of_other(line.trim_ascii_start()),
     }
 }
 
@@ -59,7 +59,8 @@ fn find_event(line: &[u8]) -> Option<EventText<'_>> {
             fields,
         });
         // This early in the line it may be a task's name that only looks like an event.
-        if colon >= TASK_NAME_BYTES {
+        let ahead_of_any_name = &line[..colon.saturating_sub(TASK_NAME_BYTES - 1)];
+        if !ahead_of_any_name.trim_ascii_end().is_empty() {
             break;
         }
     }
@@ -91,32 +92,43 @@ fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// The first word of `text`, and what follows it.
+#[inline(always)]
 pub(super) fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     let text = text.trim_ascii_start();
-    text.split_at(
-        text.iter()
-            .position(|&byte| byte <= b' ')
-            .unwrap_or(text.len()),
-    )
+    text.split_at(word_length(text))
 }
 
+/// The bytes before the first blank or control character, looked at eight at a time.
+#[inline(always)]
+fn word_length(text: &[u8]) -> usize {
+    const EACH_BYTE: u64 = u64::from_le_bytes([1; 8]);
+    let (chunks, tail) = text.as_chunks();
+    for (index, &chunk) in chunks.iter().enumerate() {
+        let bytes = u64::from_le_bytes(chunk);
+        // Subtracting `!` sets the top bit of the first byte that is below it, and of no earlier.
+        let blanks = bytes.wrapping_sub(EACH_BYTE * u64::from(b'!')) & !bytes & (EACH_BYTE << 7);
+        if blanks != 0 {
+            return index * 8 + blanks.trailing_zeros() as usize / 8;
+        }
+    }
+    chunks.len() * 8 + tail.iter().take_while(|&&byte| byte > b' ').count()
+}
+
+/// The CPU, from what precedes the timestamp.
 fn cpu(prefix: &[u8]) -> Option<u64> {
-    let last_word = || {
-        prefix
-            .trim_ascii_end()
-            .rsplit(u8::is_ascii_whitespace)
-            .next()
-    };
+    let prefix = prefix.trim_ascii_end();
+    let last = |text: &[u8], wanted: u8| text.iter().rposition(|&byte| byte == wanted);
     let bracketed = || {
-        let inside = &prefix[memrchr(b'[', prefix)? + 1..];
-        let (number, after) = inside.split_at(memchr(b']', inside)?);
-        // Only the flags may follow; a `-` and a pid show that the brackets are the task's.
-        let flags = after[1..].trim_ascii();
-        (flags.len() <= 8 && !flags.starts_with(b"-")).then(|| decimal(number.trim_ascii()))?
+        let close = last(prefix, b']')?;
+        // Only the flags may follow; more than that shows that the brackets are the task's.
+        let flags = prefix[close + 1..].trim_ascii_start();
+        let number = &prefix[last(&prefix[..close], b'[')? + 1..close];
+        (flags.len() <= 8 && !flags.starts_with(b"-"))
+            .then(|| decimal(number.trim_ascii_start()))?
     };
     // The latency format joins the CPU to the flags: `2d..1.`.
     let joined = || {
-        let word = last_word()?;
+        let word = prefix.rsplit(u8::is_ascii_whitespace).next()?;
         let (number, flags) = word.split_at(word.iter().position(|byte| !byte.is_ascii_digit())?);
         (flags.contains(&b'.') && !flags.contains(&b'-')).then(|| decimal(number))?
     };

@@ -19,12 +19,15 @@ mod reader;
 mod slots;
 mod spool;
 
+use std::panic::resume_unwind;
 use std::path::Path;
+use std::sync::mpsc::{self, SyncSender};
+use std::{mem, thread};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::input::{self, Input};
 use crate::progress::Progress;
-use event::Happening;
+use event::{Event, Happening};
 use objects::ObjectResolver;
 use pages::PageResolver;
 
@@ -37,6 +40,10 @@ pub use spool::Spool;
 
 /// Linux 6.12 from boot through a parallel build with gcc, tar and git.
 const BUILT_IN: &[u8] = include_bytes!("../../data/build.trace.zst");
+
+/// Events go from the parser to the resolver in parcels of this many.
+const PARCEL_EVENTS: usize = 4096;
+const PARCELS_IN_FLIGHT: usize = 8;
 
 /// A trace that has been read and resolved, and can be replayed any number of times.
 #[derive(Debug)]
@@ -72,24 +79,60 @@ impl Trace {
     }
 
     /// Reads `input` to its end. It is an error if that holds nothing to replay.
+    ///
+    /// This thread parses while another resolves.
     pub fn read(input: Input<'_>) -> Result<Self> {
         let name = input.name().to_owned();
+        let (sender, receiver) = mpsc::sync_channel(PARCELS_IN_FLIGHT);
+        thread::scope(|scope| {
+            let resolver = scope.spawn(|| Self::resolve(name, receiver.into_iter().flatten()));
+            let flaws = Self::parse(input, sender);
+            // If the resolver failed, the parser only knows that it has gone.
+            let trace = resolver
+                .join()
+                .unwrap_or_else(|panic| resume_unwind(panic))?;
+            Ok(Self {
+                flaws: flaws?,
+                ..trace
+            })
+        })
+    }
+
+    #[expect(
+        clippy::needless_pass_by_value,
+        reason = "dropping the sender ends the resolver"
+    )]
+    fn parse(input: Input<'_>, sender: SyncSender<Vec<Event>>) -> Result<Flaws> {
+        let mut parcel = Vec::new();
+        let flaws = reader::read(input, |event| {
+            parcel.push(event);
+            if parcel.len() == PARCEL_EVENTS {
+                let full = mem::replace(&mut parcel, Vec::with_capacity(PARCEL_EVENTS));
+                sender.send(full).map_err(Error::bad_input)?;
+            }
+            Ok(())
+        })?;
+        sender.send(parcel).map_err(Error::bad_input)?;
+        Ok(flaws)
+    }
+
+    fn resolve(name: String, events: impl Iterator<Item = Event>) -> Result<Self> {
         let (mut pages, mut objects) = (PageResolver::default(), ObjectResolver::default());
         let mut cpus = 1;
-        let flaws = reader::read(input, |event| {
-            cpus = cpus.max(usize::from(event.cpu) + 1);
-            match event.what {
-                Happening::Page(page) => pages.resolve(event.cpu, page),
-                Happening::Object(object) => objects.resolve(event.cpu, object),
-                Happening::Nothing => Ok(()),
+        for Event { cpu, what } in events {
+            cpus = cpus.max(usize::from(cpu) + 1);
+            match what {
+                Happening::Page(page) => pages.resolve(cpu, page)?,
+                Happening::Object(object) => objects.resolve(cpu, object)?,
+                Happening::Nothing => {}
             }
-        })?;
+        }
         let (pages, page_batches) = pages.finish()?;
         let (objects, object_batches) = objects.finish()?;
         Ok(Self {
             name,
             cpus,
-            flaws,
+            flaws: Flaws::default(),
             pages,
             objects,
             page_batches,

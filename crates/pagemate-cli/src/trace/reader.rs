@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use pagemate::CpuId;
 
 use super::event::{DESCRIPTOR_BYTES, Defect, Event, Happening, Kind};
+use super::gfp::GfpReader;
 use super::line::{self, Shape};
 use crate::error::{Error, Result};
 use crate::input::{Input, Line};
@@ -94,7 +95,7 @@ pub(super) fn read(input: Input<'_>, sink: impl FnMut(Event) -> Result<()>) -> R
         held: Vec::new(),
         scaled: None,
     };
-    let mut flaws = Flaws::default();
+    let (mut flaws, mut gfp) = (Flaws::default(), GfpReader::default());
     let (mut events, mut other_events) = (0u64, 0);
 
     loop {
@@ -130,7 +131,7 @@ pub(super) fn read(input: Input<'_>, sink: impl FnMut(Event) -> Result<()>) -> R
             );
             return Err(Error::at_line(&name, line.number, message));
         }
-        match kind.parse(text.fields) {
+        match kind.parse(text.fields, &mut gfp) {
             Ok(_) if !line.ended && kind.is_cut_off(text.fields) => {
                 flaws.note(Defect::CutOff, &line);
             }
