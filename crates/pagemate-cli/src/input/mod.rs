@@ -2,6 +2,7 @@
 //!
 //! Traces, maps and scripts are all read through here, so they all accept the same forms.
 
+mod ahead;
 mod lines;
 
 use std::fmt;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::gfp::{Gfp, GfpReader};
-use super::line::{decimal, hexadecimal, number, split_word};
+use super::scan::{decimal, hexadecimal, number, word_length};
 
 /// The highest order that any engine can serve.
 const ORDER_LIMIT: u64 = 18;
@@ -133,31 +133,33 @@ impl<'l> Fields<'l> {
     #[inline(always)]
     fn new(mut text: &'l [u8]) -> Self {
         let mut fields = Self::default();
-        while !text.is_empty() {
-            let (word, rest) = split_word(text);
-            text = rest.get(1..).unwrap_or_default();
-            if let Some(value) = word.strip_prefix(b"page=") {
-                fields.page = Some(value);
+        let mut ignored = None;
+        loop {
+            let word = text.trim_ascii_start();
+            let (field, value) = if word.is_empty() {
+                return fields;
+            } else if let Some(value) = word.strip_prefix(b"page=") {
+                (&mut fields.page, value)
             } else if let Some(value) = word.strip_prefix(b"pfn=") {
-                fields.pfn = Some(value);
+                (&mut fields.pfn, value)
             } else if let Some(value) = word.strip_prefix(b"order=") {
-                fields.order = Some(value);
+                (&mut fields.order, value)
             } else if let Some(value) = word.strip_prefix(b"migratetype=") {
-                fields.migratetype = Some(value);
+                (&mut fields.migratetype, value)
             } else if let Some(value) = word.strip_prefix(b"gfp_flags=") {
-                fields.gfp_flags = Some(value);
+                (&mut fields.gfp_flags, value)
             } else if let Some(value) = word.strip_prefix(b"bytes_req=") {
-                fields.bytes_req = Some(value);
+                (&mut fields.bytes_req, value)
             } else if let Some(value) = word.strip_prefix(b"ptr=") {
                 // An old kernel pads `(null)` with blanks after the `=`.
-                fields.pointer = Some(if value.is_empty() {
-                    split_word(text).0
-                } else {
-                    value
-                });
-            }
+                (&mut fields.pointer, value.trim_ascii_start())
+            } else {
+                (&mut ignored, word)
+            };
+            let (value, rest) = value.split_at(word_length(value));
+            *field = Some(value);
+            text = rest.get(1..).unwrap_or_default();
         }
-        fields
     }
 
     fn page(&self, allocated: bool, flags: &mut GfpReader) -> Result<Happening, Defect> {

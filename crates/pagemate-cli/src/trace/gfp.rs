@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use pagemate::{MigrateType, Urgency, ZoneKind};
 use serde::{Deserialize, Serialize};
 
-use super::line::hexadecimal;
+use super::scan::hexadecimal;
 
 // The bits of recent kernels.
 const DMA: u16 = 0x1;

@@ -10,6 +10,8 @@
 
 use memchr::{memchr_iter, memmem};
 
+use super::scan::{decimal, hexadecimal, split_word, without_number};
+
 /// The most bytes in the name of a task.
 const TASK_NAME_BYTES: usize = 16;
 
@@ -74,14 +76,12 @@ fn before_timestamp(text: &[u8]) -> Option<&[u8]> {
         _ => text,
     };
     text.last().filter(|last| last.is_ascii_digit())?;
-    let in_number = |byte: &u8| byte.is_ascii_digit() || matches!(byte, b'.' | b',');
-    match text.iter().rposition(|byte| !in_number(byte)) {
-        None => Some(&[]),
-        Some(at) => (text[at].is_ascii_whitespace() || text[at] == b']').then(|| &text[..=at]),
-    }
+    let prefix = without_number(text);
+    matches!(prefix, [] | [.., b' ' | b'\t' | b']']).then_some(prefix)
 }
 
 /// Splits ` name: fields`. Before the name, perf may print a period and trace-cmd a `(+delay)`.
+#[inline(always)]
 fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let (mut word, mut rest) = split_word(text);
     if matches!(word, [b'0'..=b'9' | b'(', ..]) && !word.ends_with(b":") {
@@ -91,32 +91,16 @@ fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((name.strip_prefix(b"kmem:").unwrap_or(name), rest))
 }
 
-/// The first word of `text`, and what follows it.
-#[inline(always)]
-pub(super) fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
-    let text = text.trim_ascii_start();
-    text.split_at(word_length(text))
-}
-
-/// The bytes before the first blank or control character, looked at eight at a time.
-#[inline(always)]
-fn word_length(text: &[u8]) -> usize {
-    const EACH_BYTE: u64 = u64::from_le_bytes([1; 8]);
-    let (chunks, tail) = text.as_chunks();
-    for (index, &chunk) in chunks.iter().enumerate() {
-        let bytes = u64::from_le_bytes(chunk);
-        // Subtracting `!` sets the top bit of the first byte that is below it, and of no earlier.
-        let blanks = bytes.wrapping_sub(EACH_BYTE * u64::from(b'!')) & !bytes & (EACH_BYTE << 7);
-        if blanks != 0 {
-            return index * 8 + blanks.trailing_zeros() as usize / 8;
-        }
-    }
-    chunks.len() * 8 + tail.iter().take_while(|&&byte| byte > b' ').count()
-}
-
 /// The CPU, from what precedes the timestamp.
 fn cpu(prefix: &[u8]) -> Option<u64> {
     let prefix = prefix.trim_ascii_end();
+    // The usual widths, with no flags or with four or five.
+    if let [.., b'[', hundreds, tens, ones, b']']
+    | [.., b'[', hundreds, tens, ones, b']', b' ', _, _, _, _]
+    | [.., b'[', hundreds, tens, ones, b']', b' ', _, _, _, _, _] = *prefix
+    {
+        return decimal(&[hundreds, tens, ones]);
+    }
     let last = |text: &[u8], wanted: u8| text.iter().rposition(|&byte| byte == wanted);
     let bracketed = || {
         let close = last(prefix, b']')?;
@@ -183,29 +167,4 @@ fn overwritten(line: &[u8]) -> Option<u64> {
         .map(decimal);
     let (kept, written) = (counts.next()??, counts.next()??);
     written.checked_sub(kept).filter(|&lost| lost > 0)
-}
-
-pub(super) fn decimal(text: &[u8]) -> Option<u64> {
-    digits::<10>(text)
-}
-
-/// With or without `0x`.
-pub(super) fn hexadecimal(text: &[u8]) -> Option<u64> {
-    digits::<16>(text.strip_prefix(b"0x").unwrap_or(text))
-}
-
-/// Hexadecimal after `0x`, and otherwise decimal.
-pub(super) fn number(text: &[u8]) -> Option<u64> {
-    match text {
-        [b'0', b'x' | b'X', rest @ ..] => digits::<16>(rest),
-        _ => decimal(text),
-    }
-}
-
-fn digits<const RADIX: u32>(text: &[u8]) -> Option<u64> {
-    text.first()?;
-    text.iter().try_fold(0u64, |value, &byte| {
-        let digit = char::from(byte).to_digit(RADIX)?;
-        value.checked_mul(RADIX.into())?.checked_add(digit.into())
-    })
 }

@@ -1,7 +1,7 @@
 //! The frames that are live in the recorded kernel, and which allocation each belongs to.
 //!
-//! The kernel may free any part of an allocation, so this is a map of ranges. It is made of hash
-//! tables, which makes it several times as fast as a search tree and just as sparse.
+//! The kernel may free any part of an allocation, so this is a map of ranges. It is a hash table
+//! of bitmaps: as sparse as a search tree, and neighbouring frames share their cache lines.
 
 use std::collections::hash_map::Entry;
 use std::ops::Range;
@@ -14,19 +14,19 @@ const WORD: u64 = u64::BITS as u64;
 pub(super) struct LiveFrames {
     /// By frame number over 64. A word with no live frame is left out.
     words: HashMap<u64, Word>,
-    /// By first frame.
-    pieces: HashMap<u64, Piece>,
 }
 
-/// A bit for each of 64 frames.
+/// 64 frames.
 #[derive(Debug, Default)]
 struct Word {
     live: u64,
     starts_piece: u64,
+    /// One for each bit of `starts_piece`, lowest first.
+    pieces: Vec<Piece>,
 }
 
-/// Consecutive live frames of one allocation.
-#[derive(Debug)]
+/// Consecutive live frames of one allocation. They may go on into the following words.
+#[derive(Clone, Copy, Debug)]
 struct Piece {
     frames: u32,
     slot: u32,
@@ -35,13 +35,13 @@ struct Piece {
 impl LiveFrames {
     /// Gives `frames`, of which none is live, to `slot`.
     pub(super) fn insert(&mut self, frames: Range<u64>, slot: u32) {
-        let mut first = bit(frames.start);
         for (index, mask) in masks(frames.clone()) {
             let word = self.words.entry(index).or_default();
             word.live |= mask;
-            word.starts_piece |= std::mem::take(&mut first);
+            if index == frames.start / WORD {
+                word.put_piece(frames.clone(), slot);
+            }
         }
-        self.put_piece(frames, slot);
     }
 
     /// Removes the lowest live frames in `within` that belong to one slot, and returns them.
@@ -50,45 +50,53 @@ impl LiveFrames {
             let live = self.words.get(&index)?.live & mask;
             (live != 0).then(|| index * WORD + u64::from(live.trailing_zeros()))
         })?;
-        let start = self.start_of_piece(first)?;
-        let Piece { frames, slot } = self.pieces.remove(&start)?;
-        let end = start + u64::from(frames);
-        let taken = first..end.min(within.end);
-
-        for (index, mask) in masks(taken.clone()) {
-            if let Entry::Occupied(mut entry) = self.words.entry(index) {
-                let word = entry.get_mut();
-                word.live &= !mask;
-                word.starts_piece &= !mask;
-                if word.live == 0 {
-                    entry.remove();
-                }
+        let (piece, slot) = self.take_piece(first)?;
+        let taken = first..piece.end.min(within.end);
+        for rest in [piece.start..taken.start, taken.end..piece.end] {
+            if !rest.is_empty() {
+                self.words
+                    .get_mut(&(rest.start / WORD))?
+                    .put_piece(rest, slot);
             }
         }
-        if start < taken.start {
-            self.put_piece(start..taken.start, slot);
-        }
-        if taken.end < end {
-            self.words.entry(taken.end / WORD).or_default().starts_piece |= bit(taken.end);
-            self.put_piece(taken.end..end, slot);
+        for (index, mask) in masks(taken.clone()) {
+            if let Entry::Occupied(mut word) = self.words.entry(index) {
+                word.get_mut().live &= !mask;
+                if word.get().live == 0 {
+                    word.remove();
+                }
+            }
         }
         Some((taken, slot))
     }
 
-    /// The first frame of the piece that holds the live `frame`.
-    fn start_of_piece(&self, frame: u64) -> Option<u64> {
+    /// Forgets the piece that holds the live `frame`, but leaves its frames marked as live.
+    fn take_piece(&mut self, frame: u64) -> Option<(Range<u64>, u32)> {
         let (mut index, mut mask) = (frame / WORD, bit(frame) | (bit(frame) - 1));
         loop {
-            if let Some(highest) = (self.words.get(&index)?.starts_piece & mask).checked_ilog2() {
-                return Some(index * WORD + u64::from(highest));
+            let word = self.words.get_mut(&index)?;
+            if let Some(highest) = (word.starts_piece & mask).checked_ilog2() {
+                let start = index * WORD + u64::from(highest);
+                let Piece { frames, slot } = word.pieces.remove(word.rank(start));
+                word.starts_piece &= !bit(start);
+                return Some((start..start + u64::from(frames), slot));
             }
             (index, mask) = (index.checked_sub(1)?, u64::MAX);
         }
     }
+}
 
+impl Word {
     fn put_piece(&mut self, range: Range<u64>, slot: u32) {
         let frames = (range.end - range.start) as u32;
-        self.pieces.insert(range.start, Piece { frames, slot });
+        self.pieces
+            .insert(self.rank(range.start), Piece { frames, slot });
+        self.starts_piece |= bit(range.start);
+    }
+
+    /// The number of pieces that start in this word before `frame`.
+    fn rank(&self, frame: u64) -> usize {
+        (self.starts_piece & (bit(frame) - 1)).count_ones() as usize
     }
 }
 
@@ -130,6 +138,6 @@ mod tests {
             }
         }
         while live.take_first(0..1024).is_some() {}
-        assert!(live.words.is_empty() && live.pieces.is_empty());
+        assert!(live.words.is_empty());
     }
 }

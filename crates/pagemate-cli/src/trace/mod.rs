@@ -2,7 +2,7 @@
 //!
 //! | Module | Turns | Into |
 //! |---|---|---|
-//! | `line` | a line | its CPU, event name and fields |
+//! | `scan`, `line` | a line | its CPU, event name and fields |
 //! | `event`, `gfp` | those fields | an allocation or a free, at the kernel's addresses |
 //! | `reader` | an input | events, and a count of what was lost or unusable |
 //! | `pages`, `objects` | events | operations on numbered slots, and the trace's own figures |
@@ -16,6 +16,7 @@ mod objects;
 mod occupancy;
 mod pages;
 mod reader;
+mod scan;
 mod slots;
 mod spool;
 
@@ -80,13 +81,13 @@ impl Trace {
 
     /// Reads `input` to its end. It is an error if that holds nothing to replay.
     ///
-    /// This thread parses while another resolves.
+    /// Decompressing, parsing and resolving have a thread each.
     pub fn read(input: Input<'_>) -> Result<Self> {
         let name = input.name().to_owned();
         let (sender, receiver) = mpsc::sync_channel(PARCELS_IN_FLIGHT);
         thread::scope(|scope| {
             let resolver = scope.spawn(|| Self::resolve(name, receiver.into_iter().flatten()));
-            let flaws = Self::parse(input, sender);
+            let flaws = input.read_ahead(|input| Self::parse(input, sender));
             // If the resolver failed, the parser only knows that it has gone.
             let trace = resolver
                 .join()

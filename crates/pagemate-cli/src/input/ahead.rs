@@ -1,0 +1,63 @@
+//! Reading and decompressing on one thread, while another works on the bytes.
+
+use std::io::{self, Cursor, Read};
+use std::panic::resume_unwind;
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+
+use super::Input;
+
+const CHUNK_BYTES: usize = 128 << 10;
+const CHUNKS_IN_FLIGHT: usize = 8;
+
+impl Input<'_> {
+    /// Calls `consume` with this input on a new thread, and reads ahead for it on this one.
+    pub fn read_ahead<T: Send>(self, consume: impl FnOnce(Input<'_>) -> T + Send) -> T {
+        let Self {
+            name,
+            head,
+            mut rest,
+        } = self;
+        let (sender, chunks) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
+        thread::scope(|scope| {
+            let consumer = scope.spawn(|| {
+                let rest = Box::new(Delivered {
+                    chunks,
+                    current: Cursor::default(),
+                });
+                consume(Input { name, head, rest })
+            });
+            loop {
+                let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+                let read = rest
+                    .by_ref()
+                    .take(CHUNK_BYTES as u64)
+                    .read_to_end(&mut chunk);
+                let more = matches!(read, Ok(CHUNK_BYTES));
+                // Sending fails once the consumer has seen enough.
+                if sender.send(read.map(|_| chunk)).is_err() || !more {
+                    break;
+                }
+            }
+            drop(sender);
+            consumer.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })
+    }
+}
+
+/// The consumer's end.
+struct Delivered {
+    chunks: Receiver<io::Result<Vec<u8>>>,
+    current: Cursor<Vec<u8>>,
+}
+
+impl Read for Delivered {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.current.position() == self.current.get_ref().len() as u64
+            && let Ok(chunk) = self.chunks.recv()
+        {
+            self.current = Cursor::new(chunk?);
+        }
+        self.current.read(buffer)
+    }
+}
