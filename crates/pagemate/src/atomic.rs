@@ -68,3 +68,29 @@ macro_rules! guarded {
 guarded!(GuardedU8, u8, AtomicU8);
 guarded!(GuardedU16, u16, AtomicU16);
 guarded!(GuardedUsize, usize, AtomicUsize);
+
+/// A guarded `u64`, in as many words as it takes.
+pub(crate) struct GuardedU64([GuardedUsize; 8 / size_of::<usize>()]);
+
+impl GuardedU64 {
+    #[inline]
+    pub(crate) fn zero() -> Self {
+        Self(core::array::from_fn(|_| GuardedUsize::new(0)))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> u64 {
+        let words = self.0.iter().rev();
+        words.fold(0, |high, word| {
+            high.unbounded_shl(usize::BITS) | word.get() as u64
+        })
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, mut value: u64) {
+        for word in &self.0 {
+            word.set(value as usize);
+            value = value.unbounded_shr(usize::BITS);
+        }
+    }
+}

@@ -33,8 +33,20 @@ mod engine;
 
 pub mod classic;
 
+mod zone;
+
+mod memory;
+
+pub mod report;
+
 pub use engine::Engine;
 pub use error::{Broken, Error, Invariant, Limit, Scarcity};
 pub use map::{MemoryMap, Region, Run, Runs};
+pub use memory::{
+    Builder, Cause, Hooks, Memory, Mover, ReclaimCounts, Reserves, Shortage, Stats, ZoneInfo,
+    ZoneLimits,
+};
+pub use report::Report;
 pub use request::{MigrateType, Request, Urgency, ZoneKind};
 pub use units::{CpuId, Frame, FrameRange, NodeId, NodeSet, Order, PageSize};
+pub use zone::FreeBlocks;

@@ -107,6 +107,15 @@ impl<'m> MemoryMap<'m> {
         Runs {
             map: *self,
             position: Some(0),
+            with_reserved: false,
+        }
+    }
+
+    /// As [`runs`](Self::runs), but of all RAM, reserved or not.
+    pub(crate) const fn present_runs(&self) -> Runs<'m> {
+        Runs {
+            with_reserved: true,
+            ..self.runs()
         }
     }
 
@@ -135,9 +144,8 @@ impl<'m> MemoryMap<'m> {
         Ok((taken, Self { carved, ..*self }))
     }
 
-    /// The node of the byte at `address` if it is usable, and the next address where that may
-    /// change.
-    fn probe(&self, address: u64) -> (Option<NodeId>, Option<u64>) {
+    /// The node of the byte at `address` if it counts, and the next address where that may change.
+    fn probe(&self, address: u64, with_reserved: bool) -> (Option<NodeId>, Option<u64>) {
         let (mut node, mut reserved, mut next) = (None, false, u64::MAX);
         for region in self.regions.iter().chain(&self.carved) {
             if region.start > address {
@@ -148,7 +156,8 @@ impl<'m> MemoryMap<'m> {
                 reserved |= region.node.is_none();
             }
         }
-        (node.filter(|_| !reserved), (next > address).then_some(next))
+        let node = node.filter(|_| with_reserved || !reserved);
+        (node, (next > address).then_some(next))
     }
 }
 
@@ -167,6 +176,7 @@ pub struct Run {
 pub struct Runs<'m> {
     map: MemoryMap<'m>,
     position: Option<u64>,
+    with_reserved: bool,
 }
 
 impl Iterator for Runs<'_> {
@@ -175,11 +185,11 @@ impl Iterator for Runs<'_> {
     fn next(&mut self) -> Option<Run> {
         loop {
             let start = self.position?;
-            let (node, next) = self.map.probe(start);
+            let (node, next) = self.map.probe(start, self.with_reserved);
             self.position = next;
             let Some(node) = node else { continue };
             let mut end = next?;
-            while let (Some(same), Some(further)) = self.map.probe(end)
+            while let (Some(same), Some(further)) = self.map.probe(end, self.with_reserved)
                 && same == node
             {
                 end = further;

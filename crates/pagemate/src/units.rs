@@ -126,6 +126,9 @@ pub struct FrameRange {
 }
 
 impl FrameRange {
+    /// Every frame that can be named.
+    pub(crate) const ALL: Self = Self::new(Frame(0), usize::MAX);
+
     /// `count` frames from `start`, cut off at the highest frame number.
     #[inline]
     pub const fn new(start: Frame, count: usize) -> Self {
@@ -170,6 +173,20 @@ impl FrameRange {
     #[must_use]
     pub fn intersection(self, other: Self) -> Self {
         Self::from(self.start.max(other.start)..self.end.min(other.end))
+    }
+
+    /// Whether every frame of `other` lies in this range.
+    #[inline]
+    pub(crate) fn covers(self, other: Self) -> bool {
+        self.start <= other.start && other.end <= self.end
+    }
+
+    /// The shortest range that holds the frames of both.
+    pub(crate) fn hull(self, other: Self) -> Self {
+        if self.is_empty() {
+            return other;
+        }
+        Self::from(self.start.min(other.start)..self.end.max(other.end))
     }
 
     /// The frame numbers, as a plain range.

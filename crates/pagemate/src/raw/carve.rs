@@ -63,9 +63,18 @@ impl<'a> Carver<'a> {
         count: usize,
         mut make: impl FnMut(usize) -> Result<T, Error>,
     ) -> Result<&'a mut [T], Error> {
+        self.nested_slice(count, |_, index| make(index))
+    }
+
+    /// As [`slice`](Self::slice), where each value may carve further ones.
+    pub(crate) fn nested_slice<T>(
+        &mut self,
+        count: usize,
+        mut make: impl FnMut(&mut Self, usize) -> Result<T, Error>,
+    ) -> Result<&'a mut [T], Error> {
         let slots = self.uninit::<T>(count)?;
         for (index, slot) in slots.iter_mut().enumerate() {
-            slot.write(make(index)?);
+            slot.write(make(self, index)?);
         }
         // SAFETY: the loop has written every slot.
         Ok(unsafe { slots.assume_init_mut() })

@@ -8,7 +8,7 @@ use crate::atomic::{AtomicPtr, Ordering};
 /// An atomic `Option<&'a T>`, from which lists and tables in lent metadata are linked.
 ///
 /// The marker makes it invariant in `'a`, as a `Cell` is, and shareable only if `T` is `Sync`.
-pub(crate) struct Link<'a, T>(AtomicPtr<T>, PhantomData<(&'a T, fn(&'a T))>);
+pub(crate) struct Link<'a, T>(AtomicPtr<T>, PhantomData<&'a mut &'a T>);
 
 impl<'a, T> Link<'a, T> {
     #[inline]

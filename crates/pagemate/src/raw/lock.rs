@@ -189,6 +189,20 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
         Guard::held(slot, platform, saved)
     }
 
+    /// As [`local`](Self::local) where that needs no wait and no call, for fast paths.
+    #[inline(always)]
+    pub(crate) fn try_local<'g>(&'g self, platform: &'g P) -> Option<Guard<'g, P, T>> {
+        // SAFETY: the guard restores the state, or else the last lines do.
+        let saved = unsafe { platform.disable_interrupts() };
+        let slot = self.slot(platform);
+        if platform.try_lock(&slot.lock) {
+            return Some(Guard::held(slot, platform, saved));
+        }
+        // SAFETY: `saved` is the latest state.
+        unsafe { platform.restore_interrupts(saved) };
+        None
+    }
+
     #[cold]
     #[inline(never)]
     fn lock_busy(&self, platform: &P) -> &'a Locked<P, T> {

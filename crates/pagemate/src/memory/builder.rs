@@ -1,0 +1,335 @@
+//! Describing a machine, and setting its allocator up in lent bytes.
+
+use core::mem::MaybeUninit;
+
+use super::cache::{self, Cache, MAX_BATCH};
+use super::zoning::{Part, Zoning, check_zone_size};
+use super::{Control, Deferral, Events, Locality, Memory, Reserves, Shared};
+use super::{ZoneCell, ZoneLimits, ZoneState, topology};
+use crate::atomic::AtomicU8;
+use crate::error::{Error, Limit};
+use crate::map::MemoryMap;
+use crate::platform::Platform;
+use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::units::{CpuId, FrameRange, NodeId, Order};
+use crate::zone::{Advice, Section, Sections, State, Zone};
+
+/// The description of a machine, from which a [`Memory`] is built.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder<'m, P> {
+    map: MemoryMap<'m>,
+    platform: P,
+    cpus: usize,
+    nodes: usize,
+    top: Order,
+    batch: Option<usize>,
+    limits: ZoneLimits,
+    reserves: Reserves,
+    distances: &'m [u8],
+    cpu_nodes: &'m [NodeId],
+}
+
+/// The sizes that follow from a description.
+struct Sizes {
+    zoning: Zoning,
+    nodes: usize,
+    batch: usize,
+    bytes: usize,
+}
+
+impl<P: Platform> Memory<'_, P> {
+    /// Starts to describe a machine with this map.
+    pub const fn builder(map: MemoryMap<'_>, platform: P) -> Builder<'_, P> {
+        Builder {
+            map,
+            platform,
+            cpus: 1,
+            nodes: 1,
+            top: Order::saturating(10),
+            batch: None,
+            limits: ZoneLimits::NONE,
+            reserves: Reserves::NONE,
+            distances: &[],
+            cpu_nodes: &[],
+        }
+    }
+}
+
+impl<'m, P: Platform> Builder<'m, P> {
+    /// With a cache for each of `cpus` CPUs. The default is 1.
+    pub const fn cpus(mut self, cpus: usize) -> Self {
+        self.cpus = cpus;
+        self
+    }
+
+    /// With blocks of up to `order`, which is at most 18. The default is 10.
+    pub const fn top_order(mut self, order: Order) -> Self {
+        self.top = order;
+        self
+    }
+
+    /// With at least this many nodes, for memory that is added later. The default is as many as
+    /// the rest of the description names.
+    pub const fn nodes(mut self, nodes: usize) -> Self {
+        self.nodes = nodes;
+        self
+    }
+
+    /// With these zones on each node. The default is one Normal zone.
+    pub const fn zones(mut self, limits: ZoneLimits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// With these watermarks and reserves. The default is none.
+    pub const fn reserves(mut self, reserves: Reserves) -> Self {
+        self.reserves = reserves;
+        self
+    }
+
+    /// With these distances between nodes: a square table, row by row, as ACPI's SLIT has it. By
+    /// default all other nodes are equally far.
+    pub const fn distances(mut self, distances: &'m [u8]) -> Self {
+        self.distances = distances;
+        self
+    }
+
+    /// With CPU n on node `nodes[n]`. CPUs that are not listed are on node 0.
+    pub const fn cpu_nodes(mut self, nodes: &'m [NodeId]) -> Self {
+        self.cpu_nodes = nodes;
+        self
+    }
+
+    /// With caches that move this many frames at once, a power of two up to 64; 1 means no caches.
+    /// The default follows the size of the map, so set it if most memory is added later.
+    pub const fn cache_batch(mut self, frames: usize) -> Self {
+        self.batch = Some(frames);
+        self
+    }
+
+    /// The bytes that [`build`](Self::build) needs, at any alignment.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Limit`] or [`Error::BadSetting`].
+    pub fn metadata_bytes(&self) -> Result<usize, Error> {
+        Ok(self.sizes()?.bytes)
+    }
+
+    /// Sets the allocator up in the memory that it manages, for a kernel that has nothing else yet.
+    /// `lend` is given the frames that were set aside, and returns their bytes as they are mapped.
+    ///
+    /// ```
+    /// use pagemate::{Memory, MemoryMap, PageSize, Region, platform::Threads};
+    ///
+    /// let mut ram = Vec::<u8>::with_capacity(1 << 20);
+    /// let regions = [Region::usable(0..1 << 20)];
+    /// let builder = Memory::builder(MemoryMap::new(&regions, PageSize::SIZE_4K)?, Threads);
+    /// let mapped = ram.spare_capacity_mut();
+    /// let memory = builder.build_in_place(|frames| {
+    ///     &mut mapped[frames.start().number() * 4096..frames.end().number() * 4096]
+    /// })?;
+    /// assert!((253..256).contains(&memory.free_frames()));
+    /// # Ok::<(), pagemate::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`build`](Self::build); [`Error::MetadataTooSmall`] if no run of frames is long enough.
+    pub fn build_in_place<'a>(
+        mut self,
+        lend: impl FnOnce(FrameRange) -> &'a mut [MaybeUninit<u8>],
+    ) -> Result<Memory<'a, P>, Error> {
+        // Without the front of a run the map has no more pageblocks, but may have a section more.
+        let spare = Section::budget(Budget::default(), FrameRange::from(0..0)).bytes()?;
+        let frames;
+        (frames, self.map) = self.map.carve(self.metadata_bytes()? + spare)?;
+        self.build(lend(frames))
+    }
+
+    /// Sets the allocator up in `metadata`, with every usable frame free.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::MetadataTooSmall`], or as [`metadata_bytes`](Self::metadata_bytes).
+    pub fn build(self, metadata: &mut [MaybeUninit<u8>]) -> Result<Memory<'_, P>, Error> {
+        let sizes = self.sizes()?;
+        let carver = &mut Carver::new(metadata, sizes.bytes)?;
+        let shared = self.carve_shared(carver, &sizes)?;
+        let zones = self.carve_zones(carver, shared)?;
+        let caches = carver.nested_slice(self.cpus, |carver, cpu| {
+            let node = shared.cpu_nodes[cpu];
+            let cache = Cache::new(carver, node, sizes.batch, self.top, zones[0].advice)?;
+            Ok(Locked::new(&self.platform, cache))
+        })?;
+        let zone = |part: &Part| zones[part.zone].state.lock(&self.platform);
+        for run in self.map.present_runs() {
+            for part in sizes.zoning.split(run.node, run.frames) {
+                zone(&part).add_present(part.frames);
+            }
+        }
+        for part in self.parts(sizes.zoning) {
+            zone(&part).add(part.frames);
+        }
+        let memory = Memory {
+            platform: self.platform,
+            caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
+            zones,
+            shared,
+        };
+        memory.retune(&memory.control());
+        Ok(memory)
+    }
+
+    fn carve_shared<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        sizes: &Sizes,
+    ) -> Result<&'a Shared<'a, P>, Error> {
+        let sections = &*carver.one(Sections::new())?;
+        let mut count = 0;
+        for section in self.sections(sizes.zoning) {
+            count += 1;
+            sections.insert(Section::carve(carver, section.frames, section.zone)?, count);
+        }
+        let node_of = |cpu: usize| self.cpu_nodes.get(cpu).copied().unwrap_or_default();
+        let cpu_nodes = &*carver.slice(self.cpus, node_of)?;
+        let with_cpus = cpu_nodes
+            .iter()
+            .fold(0, |set, node| set | 1 << node.index());
+        let node_order = carver.slice(sizes.nodes * sizes.nodes, |_| NodeId::ZERO)?;
+        topology::order_nodes(node_order, sizes.nodes, self.distances, with_cpus);
+        let control = Control {
+            hooks: None,
+            reserves: self.reserves,
+            in_hooks: carver.slice(self.hook_callers(), |_| None)?,
+            woken: carver.slice(sizes.nodes, |_| None)?,
+            sections: count,
+            events: Events::default(),
+        };
+        Ok(carver.one(Shared {
+            sections,
+            zoning: sizes.zoning,
+            node_order,
+            cpu_nodes,
+            nodes: sizes.nodes,
+            batch: sizes.batch,
+            top: self.top,
+            page_size: self.map.page_size(),
+            control: Locked::new(&self.platform, control),
+        })?)
+    }
+
+    fn carve_zones<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        shared: &Shared<'a, P>,
+    ) -> Result<&'a [ZoneCell<'a, P>], Error> {
+        let advice = &*carver.slice(shared.nodes * shared.zoning.per_node(), |_| Advice::new())?;
+        Ok(carver.nested_slice(advice.len(), |carver, index| {
+            let (node, kind) = shared.zoning.place(index);
+            let state = ZoneState {
+                zone: Zone::new(carver, index, self.top, shared.sections, &advice[index])?,
+                deferral: Deferral::default(),
+                locality: Locality::default(),
+            };
+            Ok(ZoneCell {
+                node,
+                kind,
+                advice: &advice[index],
+                populated: AtomicU8::new(0),
+                state: Locked::new(&self.platform, state),
+            })
+        })?)
+    }
+
+    fn sizes(&self) -> Result<Sizes, Error> {
+        let in_map = self.map.present_runs().map(|run| run.node);
+        let named = in_map.chain(self.cpu_nodes.iter().copied());
+        let least = self.nodes.max(self.distances.len().isqrt());
+        let nodes = named.fold(least, |most, node| most.max(node.index() + 1));
+        self.validate(nodes)?;
+        let zoning = Zoning::new(self.limits, self.map.page_size())?;
+        let zones = nodes * zoning.per_node();
+
+        let managed = self.map.usable_frames();
+        if check_zone_size(managed as u64, self.map.page_size()).is_err() {
+            for zone in 0..zones {
+                let parts = self.parts(zoning).filter(|part| part.zone == zone);
+                let frames = parts.map(|part| part.frames.len() as u64).sum();
+                check_zone_size(frames, self.map.page_size())?;
+            }
+        }
+        let batch = self.batch.unwrap_or(cache::batch_for(managed, self.cpus));
+        let sections = self.sections(zoning).map(|section| section.frames);
+        let budget = Zone::budget(sections.fold(Budget::default(), Section::budget), zones);
+        let bytes = Cache::budget(budget, self.cpus, batch, self.top)
+            .slice::<Sections>(1)
+            .slice::<Advice>(zones)
+            .slice::<ZoneCell<P>>(zones)
+            .slice::<Locked<P, Cache>>(self.cpus)
+            .slices::<NodeId>(2, nodes * nodes + self.cpus)
+            .slice::<Option<usize>>(self.hook_callers())
+            .slice::<Option<Order>>(nodes)
+            .slice::<Shared<P>>(1)
+            .bytes()?;
+        Ok(Sizes {
+            zoning,
+            nodes,
+            batch,
+            bytes,
+        })
+    }
+
+    fn validate(&self, nodes: usize) -> Result<(), Error> {
+        let good_batch = |batch: usize| batch.is_power_of_two() && batch <= MAX_BATCH;
+        Err(if !(1..=CpuId::LIMIT).contains(&self.cpus) {
+            Error::Limit(Limit::Cpus)
+        } else if !(1..=NodeId::LIMIT).contains(&nodes) {
+            Error::Limit(Limit::Nodes)
+        } else if self.top > State::TOP {
+            Error::Limit(Limit::TopOrder)
+        } else if ![0, nodes * nodes].contains(&self.distances.len()) {
+            Error::BadSetting("distances need a row and a column for each node")
+        } else if !self.batch.is_none_or(good_batch) {
+            Error::BadSetting("the cache batch is a power of two up to 64")
+        } else {
+            return Ok(());
+        })
+    }
+
+    /// How many tasks can be inside hooks at once.
+    const fn hook_callers(&self) -> usize {
+        16 + 4 * self.cpus
+    }
+
+    /// The usable frames, by zone.
+    fn parts(&self, zoning: Zoning) -> impl Iterator<Item = Part> + use<'m, P> {
+        self.map
+            .runs()
+            .flat_map(move |run| zoning.split(run.node, run.frames))
+    }
+
+    /// The sections that cover the usable frames. Parts of a zone share one where they touch the
+    /// same pageblock or neighbouring ones.
+    fn sections(&self, zoning: Zoning) -> impl Iterator<Item = Part> + use<'m, P> {
+        let (mut parts, mut floor) = (self.parts(zoning).peekable(), 0);
+        core::iter::from_fn(move || {
+            let mut section = parts.next()?;
+            let widen = |part: &Part| Section::widen(part.frames, part.bounds);
+            section.frames = widen(&section);
+            while let Some(part) = parts.next_if(|part| {
+                part.zone == section.zone && widen(part).start() <= section.frames.end()
+            }) {
+                section.frames = section.frames.hull(widen(&part));
+            }
+            let next = parts
+                .peek()
+                .map_or(usize::MAX, |part| part.frames.start().number());
+            section.frames = section.frames.intersection(FrameRange::from(floor..next));
+            floor = section.frames.end().number();
+            Some(section)
+        })
+    }
+}

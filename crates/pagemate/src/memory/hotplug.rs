@@ -1,0 +1,181 @@
+//! Memory that comes and goes while CPUs allocate.
+
+use core::mem::MaybeUninit;
+
+use super::migrate::Refuge;
+use super::zoning::{Part, check_zone_size};
+use super::{Memory, Mover};
+use crate::error::{Error, Limit};
+use crate::map::MemoryMap;
+use crate::platform::Platform;
+use crate::raw::{Budget, Carver};
+use crate::units::{FrameRange, NodeId};
+use crate::zone::Section;
+
+impl<'a, P: Platform> Memory<'a, P> {
+    /// The bytes that adding `range` needs. Frames that were offlined need none, nor do those in
+    /// a pageblock that has managed frames.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Limit`] if the range is too large.
+    pub fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
+        for part in self.shared.zoning.split(NodeId::ZERO, range) {
+            check_zone_size(part.frames.len() as u64, self.page_size())?;
+        }
+        let sections = self
+            .missing_sections(NodeId::ZERO, range)
+            .map(|section| section.frames);
+        sections.fold(Budget::default(), Section::budget).bytes()
+    }
+
+    /// Takes over `range` on node 0. See [`add_range_on`](Self::add_range_on).
+    ///
+    /// # Errors
+    ///
+    /// As [`add_range_on`](Self::add_range_on).
+    pub fn add_range(
+        &self,
+        range: FrameRange,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), Error> {
+        self.add_range_on(NodeId::ZERO, range, metadata)
+    }
+
+    /// Takes over `range`, all free, in the zones of `node` that its addresses belong to. The
+    /// watermarks follow. Other CPUs go on allocating; this one has interrupts off meanwhile.
+    ///
+    /// ```
+    /// use pagemate::{Error, FrameRange, Memory, MemoryMap, NodeId, PageSize, Request};
+    ///
+    /// let nothing = MemoryMap::new(&[], PageSize::SIZE_4K)?;
+    /// let builder = Memory::builder(nothing, pagemate::platform::Threads).nodes(2);
+    /// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
+    /// let memory = builder.build(metadata.spare_capacity_mut())?;
+    ///
+    /// let module = FrameRange::from(0x8000..0x1_0000);
+    /// let mut more = Vec::with_capacity(memory.metadata_bytes_to_add(module)?);
+    /// memory.add_range_on(NodeId::new(1).unwrap(), module, more.spare_capacity_mut())?;
+    /// let frame = memory.alloc(Request::FRAME)?;
+    /// assert_eq!(memory.offline(module, &|_, _| true), Err(Error::Immovable(frame)));
+    /// memory.free(frame)?;
+    /// memory.offline(module, &|_, _| true)?;
+    /// assert_eq!(memory.managed_frames(), 0);
+    /// memory.online(module)?;
+    /// assert_eq!(memory.free_frames(), 0x8000);
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ZeroSize`], [`Error::AlreadyManaged`], [`Error::MetadataTooSmall`],
+    /// [`Error::NoSuchNode`], [`Error::Limit`]; [`Error::ForeignPageblock`] if it shares a
+    /// pageblock with another node.
+    pub fn add_range_on(
+        &self,
+        node: NodeId,
+        range: FrameRange,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), Error> {
+        if node.index() >= self.nodes() {
+            return Err(Error::NoSuchNode(node));
+        }
+        let mut control = self.control();
+        self.check_vacant(range)?;
+        if let Some((_, part)) = self.zone_parts(range).find(|(zone, _)| zone.node != node) {
+            return Err(Error::ForeignPageblock(part.start()));
+        }
+        for part in self.shared.zoning.split(node, range) {
+            let managed = self.lock(&self.zones[part.zone]).counts.managed as u64;
+            check_zone_size(
+                managed.saturating_add(part.frames.len() as u64),
+                self.page_size(),
+            )?;
+        }
+        let bytes = self.metadata_bytes_to_add(range)?;
+        if bytes > 0 && control.sections >= MemoryMap::RANGE_LIMIT {
+            return Err(Error::Limit(Limit::Ranges));
+        }
+        let carver = &mut Carver::new(metadata, bytes)?;
+        for section in self.missing_sections(node, range) {
+            control.sections += 1;
+            let section = Section::carve(carver, section.frames, section.zone)?;
+            self.shared.sections.insert(section, control.sections);
+        }
+        self.fill(range);
+        self.retune(&control);
+        Ok(())
+    }
+
+    /// Brings back frames that were offlined, to the zones and nodes that they left.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ZeroSize`] or [`Error::AlreadyManaged`]; [`Error::NotManaged`] for frames that have
+    /// no metadata, which [`add_range`](Self::add_range) can add.
+    pub fn online(&self, range: FrameRange) -> Result<(), Error> {
+        let control = self.control();
+        self.check_vacant(range)?;
+        if let Some(gap) = self.shared.sections.first_gap(range) {
+            return Err(Error::NotManaged(gap.start()));
+        }
+        self.fill(range);
+        self.retune(&control);
+        Ok(())
+    }
+
+    /// Stops managing `range`, after moving what is allocated in it. Returns the number of frames
+    /// moved. The watermarks follow, and the range's metadata stays lent.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Immovable`] with the page that is in the way; [`Error::OutOfMemory`] if the pages
+    /// have nowhere to go; [`Error::NotManaged`] if the range has a hole; [`Error::ZeroSize`] or
+    /// [`Error::Busy`]. The range then stays in use, and pages that have moved stay where they are.
+    pub fn offline(&self, range: FrameRange, mover: &dyn Mover) -> Result<usize, Error> {
+        if range.is_empty() {
+            return Err(Error::ZeroSize);
+        }
+        let _inside = self.enter_hooks();
+        let mut isolation = self.isolate(range, true)?;
+        isolation.empty(mover, Refuge::Anywhere)?;
+        let frames = isolation.moved;
+        for (zone, piece) in self.pieces(isolation.into_frames()) {
+            self.lock(zone).remove_isolated(piece);
+        }
+        self.retune(&self.control());
+        Ok(frames)
+    }
+
+    /// Verifies that `range` has frames, and that none of them is managed.
+    fn check_vacant(&self, range: FrameRange) -> Result<(), Error> {
+        if range.is_empty() {
+            return Err(Error::ZeroSize);
+        }
+        let mut pieces = self.pieces(range);
+        let managed = pieces.find_map(|(zone, piece)| self.lock(zone).first_with(piece, false));
+        managed.map_or(Ok(()), |frame| Err(Error::AlreadyManaged(frame)))
+    }
+
+    /// The sections that are lacking to cover `range` on `node`, lowest first.
+    fn missing_sections(&self, node: NodeId, range: FrameRange) -> impl Iterator<Item = Part> {
+        self.shared.zoning.split(node, range).flat_map(move |part| {
+            let mut rest = Section::widen(part.frames, part.bounds);
+            let gaps = core::iter::from_fn(move || {
+                let frames = self.shared.sections.first_gap(rest)?;
+                rest = FrameRange::from(frames.end().number()..rest.end().number());
+                Some(Part { frames, ..part })
+            });
+            gaps.filter(move |gap| !gap.frames.intersection(part.frames).is_empty())
+        })
+    }
+
+    /// Makes the holes in `range` free frames.
+    fn fill(&self, range: FrameRange) {
+        for (zone, part) in self.zone_parts(range) {
+            let mut zone = self.lock(zone);
+            zone.add_present(part);
+            zone.add(part);
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! Moving allocations, and emptying a range by moving all that are in it.
+
+use super::plan::Plan;
+use super::{Memory, Mover, ZoneCell};
+use crate::error::{Error, Scarcity};
+use crate::platform::Platform;
+use crate::request::{Urgency, ZoneKind};
+use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order};
+use crate::zone::{Caller, Mark, Occupant, Owner, Reach, State, Want};
+
+/// How often an owner is asked before its refusal is final. It may be about to learn of the page.
+const ASKS: usize = 2;
+
+/// Where the occupants of a range may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Refuge {
+    /// Gaps in partly used pageblocks of the same zone.
+    Gaps,
+    /// Anywhere in the same zone.
+    Zone,
+    /// The same zone, or else the nearest that has room.
+    Anywhere,
+}
+
+/// A range whose frames are held back as they fall free. Dropping it undoes that.
+pub(super) struct Isolation<'g, 'a, P: Platform> {
+    memory: &'g Memory<'a, P>,
+    frames: FrameRange,
+    /// The frames moved out so far.
+    pub(super) moved: usize,
+    /// Whether to steer compaction away from here.
+    refused: bool,
+}
+
+impl<P: Platform> Drop for Isolation<'_, '_, P> {
+    fn drop(&mut self) {
+        for (zone, piece) in self.memory.pieces(self.frames) {
+            self.memory.lock(zone).undo_isolation(piece, self.refused);
+        }
+    }
+}
+
+impl<'a, P: Platform> Isolation<'_, 'a, P> {
+    /// Moves every occupant out, unless one of them cannot move at all.
+    pub(super) fn empty(&mut self, mover: &dyn Mover, refuge: Refuge) -> Result<(), Error> {
+        let checked = self.for_each_occupant(|_, frames, owner| match owner {
+            Owner::MOVABLE => Ok(0),
+            _ => Err(Error::Immovable(frames.start())),
+        });
+        let memory = self.memory;
+        let result = checked.and_then(|()| {
+            self.for_each_occupant(|zone, frames, _| memory.move_out(zone, frames, mover, refuge))
+        });
+        self.refused = result.is_err();
+        result
+    }
+
+    /// Moves out the occupants that can move, and leaves the others.
+    pub(super) fn thin_out(&mut self, mover: &dyn Mover) {
+        let memory = self.memory;
+        let _ = self.for_each_occupant(|zone, frames, owner| match owner {
+            Owner::MOVABLE => memory.move_out(zone, frames, mover, Refuge::Gaps).or(Ok(0)),
+            _ => Ok(0),
+        });
+    }
+
+    /// Hands the frames over to the caller, who ends their isolation.
+    pub(super) fn into_frames(mut self) -> FrameRange {
+        core::mem::replace(&mut self.frames, FrameRange::from(0..0))
+    }
+
+    /// Calls `visit`, which says how many frames it moved, with no lock held.
+    fn for_each_occupant(
+        &mut self,
+        mut visit: impl FnMut(&ZoneCell<'a, P>, FrameRange, Owner) -> Result<usize, Error>,
+    ) -> Result<(), Error> {
+        let mut next = self.frames.start().number();
+        for (cell, piece) in self.memory.pieces(self.frames) {
+            loop {
+                let rest = piece.frames().intersection((next..usize::MAX).into());
+                let mut zone = self.memory.lock(cell);
+                let Some(frame) = zone.first_occupied(rest) else {
+                    break;
+                };
+                let Occupant::Allocation(frames, owner) = zone.occupant(frame) else {
+                    return Err(Error::Busy(frame));
+                };
+                drop(zone);
+                self.moved += visit(cell, frames, owner)?;
+                next = frames.end().number();
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What an allocation needs at its new place.
+fn plan_like(frames: FrameRange, node: NodeId) -> Plan {
+    let block = frames.blocks(State::TOP).next();
+    let whole = block.filter(|(_, order)| order.frames() == frames.len());
+    Plan {
+        want: Want {
+            count: frames.len(),
+            align: whole.map_or(Order::ZERO, |(_, order)| order),
+            within: FrameRange::ALL,
+            owner: Owner::MOVABLE,
+        },
+        class: ZoneKind::Movable,
+        node,
+        nodes: NodeSet::ALL,
+        urgency: Urgency::NoWait,
+        fixed: false,
+    }
+}
+
+impl<'a, P: Platform> Memory<'a, P> {
+    /// Isolates `frames`. With `whole`, every one of them must be managed.
+    pub(super) fn isolate(
+        &self,
+        frames: FrameRange,
+        whole: bool,
+    ) -> Result<Isolation<'_, 'a, P>, Error> {
+        if let Some(gap) = self.shared.sections.first_gap(frames) {
+            return Err(Error::NotManaged(gap.start()));
+        }
+        let mut isolation = Isolation {
+            memory: self,
+            frames: FrameRange::new(frames.start(), 0),
+            moved: 0,
+            refused: false,
+        };
+        for (zone, piece) in self.pieces(frames) {
+            let mut zone = self.lock(zone);
+            if let Some(hole) = zone.first_with(piece, true).filter(|_| whole) {
+                return Err(Error::NotManaged(hole));
+            }
+            zone.isolate(piece)?;
+            isolation.frames = isolation.frames.hull(piece.frames());
+        }
+        self.drain();
+        Ok(isolation)
+    }
+
+    /// Moves an allocation out of an isolated range. Returns the frames moved: none if its owner
+    /// has freed it meanwhile.
+    fn move_out(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        from: FrameRange,
+        mover: &dyn Mover,
+        refuge: Refuge,
+    ) -> Result<usize, Error> {
+        let plan = plan_like(from, cell.node);
+        let reach = match refuge {
+            Refuge::Gaps => Reach::Partial,
+            Refuge::Zone | Refuge::Anywhere => Reach::LastResort,
+        };
+        for _ in 0..ASKS {
+            // The frames that the move frees make up for those that it takes.
+            let nearby = self.lock(cell).alloc(&plan.want, reach);
+            let far = || self.attempt(&plan, Mark::Min(plan.urgency), reach);
+            let to = nearby.or_else(|| (refuge == Refuge::Anywhere).then(far)?);
+            if self.hand_over(
+                from,
+                to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?,
+                mover,
+            ) {
+                return Ok(from.len());
+            }
+            if !self.lock(cell).still_occupied(from) {
+                return Ok(0);
+            }
+        }
+        Err(Error::Immovable(from.start()))
+    }
+
+    /// Offers `to` to the owner of `from`, and frees whichever of the two is left over.
+    fn hand_over(&self, from: FrameRange, to: Frame, mover: &dyn Mover) -> bool {
+        let agreed = mover.move_frames(from, to);
+        let left = if agreed { from.start() } else { to };
+        if let Some((zone, piece)) = self.pieces(FrameRange::new(left, 1)).next() {
+            // It fails only if the owner has freed the frames against the contract.
+            let _ = self
+                .lock(zone)
+                .free(piece.block, left, Some(from.len()), Caller::User);
+        }
+        let events = &mut self.control().events;
+        if agreed {
+            events.frames_moved += from.len() as u64;
+        } else {
+            events.frames_refused += from.len() as u64;
+        }
+        agreed
+    }
+
+    /// Moves the movable allocation at `first` to `node`, and returns its new first frame.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Immovable`] if it is not movable or its owner refuses; [`Error::OutOfMemory`];
+    /// [`Error::NoSuchNode`]; or what a free of `first` would say if no allocation starts there.
+    pub fn move_to_node(
+        &self,
+        first: Frame,
+        node: NodeId,
+        mover: &dyn Mover,
+    ) -> Result<Frame, Error> {
+        if node.index() >= self.nodes() {
+            return Err(Error::NoSuchNode(node));
+        }
+        let cell = self.zone_at(first).ok_or(Error::WildFree(first))?;
+        let occupant = self.lock(cell).occupant(first);
+        let from = match occupant {
+            Occupant::Hole => return Err(Error::WildFree(first)),
+            Occupant::Nobody => return Err(Error::DoubleFree(first)),
+            Occupant::Allocation(frames, _) if frames.start() != first => {
+                return Err(Error::InteriorFree(first));
+            }
+            Occupant::Allocation(..) if cell.node == node => return Ok(first),
+            Occupant::Allocation(frames, Owner::MOVABLE) => frames,
+            Occupant::Allocation(..) => return Err(Error::Immovable(first)),
+        };
+        let plan = plan_like(from, node).local();
+        let to = self.attempt_at_min(&plan, Reach::LastResort);
+        let to = to.ok_or_else(|| self.why_not(&plan))?;
+        let agreed = self.hand_over(from, to, mover);
+        agreed.then_some(to).ok_or(Error::Immovable(first))
+    }
+}

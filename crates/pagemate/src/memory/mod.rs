@@ -1,0 +1,245 @@
+//! The allocator that CPUs share: zones on nodes, a cache for each CPU, and the slow path.
+//!
+//! Locks are taken in this order: a CPU's cache or the control block, then one zone.
+
+mod cache;
+mod hooks;
+mod reserves;
+mod topology;
+mod zoning;
+
+mod alloc;
+mod free;
+mod plan;
+
+mod builder;
+mod compact;
+mod hotplug;
+mod migrate;
+mod slow;
+
+mod engine;
+mod stats;
+
+pub use builder::Builder;
+pub use hooks::{Cause, Hooks, Mover, ReclaimCounts, Shortage};
+pub use reserves::Reserves;
+pub use stats::{Stats, ZoneInfo};
+pub use zoning::ZoneLimits;
+
+use core::fmt;
+use core::ops::{Deref, DerefMut};
+
+use crate::atomic::{AtomicU8, Ordering};
+use crate::platform::Platform;
+use crate::raw::{Guard, Locked, PerCpu};
+use crate::request::ZoneKind;
+use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
+use crate::zone::{Advice, Piece, Sections, Zone};
+use cache::Cache;
+use compact::Deferral;
+use stats::{Events, Locality};
+use zoning::Zoning;
+
+/// A buddy page allocator with Linux's policies, shared by all CPUs.
+///
+/// It is a small value over metadata that is lent for `'a`, about 1.25 bytes a frame, and it never
+/// touches the memory that it manages. As built by default it has one zone on each node and no
+/// reserves, so that every frame can be allocated.
+///
+/// ```
+/// use pagemate::{Error, Memory, MemoryMap, PageSize, Region, Request, platform::Threads};
+///
+/// let regions = [Region::usable(0..64 << 20), Region::reserved(0..1 << 20)];
+/// let builder = Memory::builder(MemoryMap::new(&regions, PageSize::SIZE_4K)?, Threads).cpus(4);
+/// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
+/// let memory = builder.build(metadata.spare_capacity_mut())?;
+///
+/// let first = memory.alloc(Request::frames(5))?;
+/// assert_eq!(memory.free_frames(), 63 * 256 - 5);
+/// assert_eq!(memory.free(first), Ok(5));
+/// assert_eq!(memory.free(first), Err(Error::DoubleFree(first)));
+/// # Ok::<(), Error>(())
+/// ```
+pub struct Memory<'a, P: Platform> {
+    platform: P,
+    caches: PerCpu<'a, P, Cache<'a>>,
+    /// Node by node, and lowest first within a node.
+    zones: &'a [ZoneCell<'a, P>],
+    shared: &'a Shared<'a, P>,
+}
+
+/// A zone, and what can be known of it without its lock.
+pub(crate) struct ZoneCell<'a, P: Platform> {
+    pub(crate) node: NodeId,
+    pub(crate) kind: ZoneKind,
+    advice: &'a Advice,
+    populated: AtomicU8,
+    state: Locked<P, ZoneState<'a>>,
+}
+
+/// A zone with what this layer keeps for it.
+pub(crate) struct ZoneState<'a> {
+    zone: Zone<'a>,
+    deferral: Deferral,
+    pub(crate) locality: Locality,
+}
+
+/// What is needed off the fast paths.
+struct Shared<'a, P: Platform> {
+    sections: &'a Sections<'a>,
+    zoning: Zoning,
+    /// For each node, every node in the order in which it is tried.
+    node_order: &'a [NodeId],
+    cpu_nodes: &'a [NodeId],
+    nodes: usize,
+    batch: usize,
+    top: Order,
+    page_size: PageSize,
+    control: Locked<P, Control<'a, P>>,
+}
+
+/// What changes rarely.
+struct Control<'a, P: Platform> {
+    hooks: Option<&'a dyn Hooks<P>>,
+    reserves: Reserves,
+    /// The tasks that are inside a hook.
+    in_hooks: &'a mut [Option<usize>],
+    /// For each node whose background work has been woken, the largest order that was missed.
+    woken: &'a mut [Option<Order>],
+    sections: usize,
+    events: Events,
+}
+
+impl<P: Platform> ZoneCell<'_, P> {
+    #[inline(always)]
+    pub(crate) fn is_populated(&self) -> bool {
+        self.populated.load(Ordering::Relaxed) != 0
+    }
+
+    fn set_populated(&self, populated: bool) {
+        self.populated.store(populated.into(), Ordering::Relaxed);
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        core::ptr::eq(self, other)
+    }
+}
+
+impl<'a> Deref for ZoneState<'a> {
+    type Target = Zone<'a>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Zone<'a> {
+        &self.zone
+    }
+}
+
+impl DerefMut for ZoneState<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.zone
+    }
+}
+
+impl<'a, P: Platform> Memory<'a, P> {
+    /// The platform that it was built with.
+    #[inline]
+    pub fn platform(&self) -> &P {
+        &self.platform
+    }
+
+    /// The size of a page.
+    #[inline]
+    pub fn page_size(&self) -> PageSize {
+        self.shared.page_size
+    }
+
+    /// The order of the largest block.
+    #[inline]
+    pub fn top_order(&self) -> Order {
+        self.shared.top
+    }
+
+    /// The number of CPUs that have a cache.
+    #[inline]
+    pub fn cpus(&self) -> usize {
+        self.caches.slots().len()
+    }
+
+    /// The number of nodes.
+    #[inline]
+    pub fn nodes(&self) -> usize {
+        self.shared.nodes
+    }
+
+    /// Every zone, empty ones too.
+    pub(crate) fn zone_cells(&self) -> &'a [ZoneCell<'a, P>] {
+        self.zones
+    }
+
+    #[inline(always)]
+    fn zones_of(&self, node: NodeId) -> &'a [ZoneCell<'a, P>] {
+        let count = self.shared.zoning.per_node();
+        let first = node.index() * count;
+        self.zones.get(first..first + count).unwrap_or_default()
+    }
+
+    /// The zones of `node` that have memory, from `class` down.
+    #[inline(always)]
+    fn local_zones(
+        &self,
+        node: NodeId,
+        class: ZoneKind,
+    ) -> impl Iterator<Item = &'a ZoneCell<'a, P>> + use<'a, P> {
+        let zones = self.zones_of(node).iter().rev();
+        zones.filter(move |zone| zone.kind <= class && zone.is_populated())
+    }
+
+    #[inline(always)]
+    fn local_node(&self) -> NodeId {
+        let cpu = self.caches.index(&self.platform);
+        self.shared.cpu_nodes.get(cpu).copied().unwrap_or_default()
+    }
+
+    fn zone_at(&self, frame: Frame) -> Option<&'a ZoneCell<'a, P>> {
+        self.zones.get(self.shared.sections.find(frame)?.zone)
+    }
+
+    /// The parts of `range` that sections cover, each with its zone.
+    fn zone_parts(
+        &self,
+        range: FrameRange,
+    ) -> impl Iterator<Item = (&'a ZoneCell<'a, P>, FrameRange)> + use<'a, P> {
+        let (zones, parts) = (self.zones, self.shared.sections.over(range));
+        parts.filter_map(|(section, part)| Some((zones.get(section.zone)?, part)))
+    }
+
+    /// The same, cut into pageblocks.
+    fn pieces(
+        &self,
+        range: FrameRange,
+    ) -> impl Iterator<Item = (&'a ZoneCell<'a, P>, Piece<'a>)> + use<'a, P> {
+        let (zones, pieces) = (self.zones, self.shared.sections.pieces(range));
+        pieces.filter_map(|piece| Some((zones.get(piece.block.zone())?, piece)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn lock<'g>(&'g self, zone: &'g ZoneCell<'a, P>) -> Guard<'g, P, ZoneState<'a>> {
+        zone.state.lock(&self.platform)
+    }
+
+    fn control(&self) -> Guard<'_, P, Control<'a, P>> {
+        self.shared.control.lock(&self.platform)
+    }
+}
+
+impl<P: Platform> fmt::Debug for Memory<'_, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Memory")
+            .field("cpus", &self.cpus())
+            .field("nodes", &self.nodes())
+            .field("top_order", &self.top_order())
+            .finish_non_exhaustive()
+    }
+}

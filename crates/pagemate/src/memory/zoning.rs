@@ -1,0 +1,156 @@
+//! Which zone an address belongs to.
+
+use crate::error::Error;
+use crate::request::ZoneKind;
+use crate::units::{FrameRange, NodeId, PageSize};
+
+const KINDS: usize = ZoneKind::ALL.len();
+
+/// Where Linux ends its DMA zone and its DMA32 zone on x86-64.
+pub(super) const DMA_LIMITS: [u64; 2] = [16 << 20, 4 << 30];
+
+/// The addresses at which one zone ends and the next begins, on every node.
+///
+/// ```
+/// use pagemate::ZoneLimits;
+///
+/// let limits = ZoneLimits::NONE.dma_below(16 << 20).dma32_below(4 << 30);
+/// assert_eq!(limits.movable_from(u64::MAX), ZoneLimits::LINUX);
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct ZoneLimits {
+    dma: Option<u64>,
+    dma32: Option<u64>,
+    highmem: Option<u64>,
+    movable: Option<u64>,
+}
+
+impl ZoneLimits {
+    /// All memory is Normal.
+    pub const NONE: Self = Self {
+        dma: None,
+        dma32: None,
+        highmem: None,
+        movable: None,
+    };
+
+    /// Those of Linux on x86-64: DMA below 16 MiB, DMA32 below 4 GiB, Normal, and an empty Movable.
+    pub const LINUX: Self = Self::NONE
+        .dma_below(DMA_LIMITS[0])
+        .dma32_below(DMA_LIMITS[1])
+        .movable_from(u64::MAX);
+
+    /// With a DMA zone that ends at `address`.
+    pub const fn dma_below(mut self, address: u64) -> Self {
+        self.dma = Some(address);
+        self
+    }
+
+    /// With a DMA32 zone that ends at `address`.
+    pub const fn dma32_below(mut self, address: u64) -> Self {
+        self.dma32 = Some(address);
+        self
+    }
+
+    /// With a `HighMem` zone that starts at `address`.
+    pub const fn highmem_from(mut self, address: u64) -> Self {
+        self.highmem = Some(address);
+        self
+    }
+
+    /// With a Movable zone that starts at `address`.
+    pub const fn movable_from(mut self, address: u64) -> Self {
+        self.movable = Some(address);
+        self
+    }
+}
+
+/// The kinds of zone that every node has, lowest first, each with its frames.
+///
+/// Zones are numbered node by node, and within a node in this order.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Zoning {
+    kinds: [(ZoneKind, FrameRange); KINDS],
+    count: usize,
+}
+
+impl Zoning {
+    pub(super) fn new(limits: ZoneLimits, page_size: PageSize) -> Result<Self, Error> {
+        let ZoneLimits {
+            dma,
+            dma32,
+            highmem,
+            movable,
+        } = limits;
+        if ![dma, dma32, highmem, movable].iter().flatten().is_sorted() {
+            return Err(Error::BadSetting("zone limits must ascend"));
+        }
+        let or_top = |address: Option<u64>| Some(address.unwrap_or(u64::MAX));
+        let ends = [
+            dma,
+            dma32,
+            or_top(highmem.or(movable)),
+            highmem.and(or_top(movable)),
+            movable.and(or_top(None)),
+        ];
+        let mut zoning = Self {
+            kinds: [(ZoneKind::Normal, FrameRange::ALL); KINDS],
+            count: 0,
+        };
+        let mut start = 0;
+        for (kind, end) in ZoneKind::ALL.into_iter().zip(ends) {
+            let Some(end) = end else { continue };
+            let frame = page_size.frame_at(end).filter(|_| end < u64::MAX);
+            let end = frame.unwrap_or(FrameRange::ALL.end()).number();
+            zoning.kinds[zoning.count] = (kind, FrameRange::from(start..end));
+            (zoning.count, start) = (zoning.count + 1, end);
+        }
+        Ok(zoning)
+    }
+
+    #[inline(always)]
+    pub(super) fn per_node(&self) -> usize {
+        self.count
+    }
+
+    /// The node and the kind of the zone with this number.
+    pub(super) fn place(&self, zone: usize) -> (NodeId, ZoneKind) {
+        let node = NodeId::new(zone / self.count).unwrap_or_default();
+        (node, self.kinds[zone % self.count].0)
+    }
+
+    /// Cuts `frames` of `node` at the limits.
+    pub(super) fn split(
+        self,
+        node: NodeId,
+        frames: FrameRange,
+    ) -> impl Iterator<Item = Part> + Clone {
+        (0..self.count).filter_map(move |index| {
+            let (_, bounds) = self.kinds[index];
+            let frames = frames.intersection(bounds);
+            (!frames.is_empty()).then_some(Part {
+                frames,
+                zone: node.index() * self.count + index,
+                bounds,
+            })
+        })
+    }
+}
+
+/// Frames of one zone.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Part {
+    pub(super) frames: FrameRange,
+    pub(super) zone: usize,
+    /// Where frames of that zone can lie.
+    pub(super) bounds: FrameRange,
+}
+
+/// Refuses a zone of more than 16 TiB or 2^32 frames.
+pub(super) fn check_zone_size(frames: u64, page_size: PageSize) -> Result<(), Error> {
+    if frames > (1 << 32) || frames > (1 << 44) >> page_size.shift() {
+        return Err(Error::Limit(crate::error::Limit::ZoneSize));
+    }
+    Ok(())
+}

@@ -1,0 +1,271 @@
+//! Taking frames out of a zone.
+
+use super::bitmap::FRAMES;
+use super::pageblock::{Kind, Pageblock};
+use super::placement::{Reach, Trend};
+use super::sections::Piece;
+use super::state::{Owner, State};
+use super::{Parcel, Zone, whole};
+use crate::units::{Frame, FrameRange, Order};
+
+/// What a request means to a zone.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Want {
+    /// Never 0.
+    pub(crate) count: usize,
+    pub(crate) align: Order,
+    pub(crate) within: FrameRange,
+    pub(crate) owner: Owner,
+}
+
+impl Want {
+    /// The order of the smallest block that would do.
+    pub(crate) fn order(&self) -> Order {
+        let holding = Order::holding(self.count).unwrap_or(Order::MAX);
+        holding.max(self.align)
+    }
+
+    /// The first place in `room` that suits.
+    pub(super) fn fit(&self, room: FrameRange) -> Option<FrameRange> {
+        let room = room.intersection(self.within);
+        let start = room.start().number();
+        let start = start.checked_next_multiple_of(self.align.frames())?;
+        let end = start.checked_add(self.count)?;
+        (end <= room.end().number()).then(|| FrameRange::from(start..end))
+    }
+}
+
+/// Records that `count` free frames of a pageblock have gone to `owner`.
+#[inline(always)]
+pub(super) fn debit(block: &Pageblock, count: usize, owner: Owner) {
+    block.set_free(block.free() - count);
+    pin(block, count, owner);
+}
+
+/// Records that `count` frames of a pageblock now belong to `owner`.
+#[inline(always)]
+pub(super) fn pin(block: &Pageblock, count: usize, owner: Owner) {
+    if owner.pins() {
+        block.set_pinned(block.pinned() + count);
+    }
+    if matches!(block.kind(), Kind::Whole | Kind::Movable) {
+        block.set_kind(owner.migrate_type().into());
+    }
+}
+
+impl<'a> Zone<'a> {
+    /// Allocates one block, of at most the top order.
+    #[inline(always)]
+    pub(crate) fn alloc_block(&mut self, order: u32, owner: Owner, reach: Reach) -> Option<Frame> {
+        let (block, first) = self.take_block(order, owner, reach)?;
+        block.set_state(first, State::block(order as u8, owner));
+        self.count_taken(1 << order);
+        Some(Frame::new(first))
+    }
+
+    /// Allocates anything: from a block where that can be, and otherwise by a search.
+    pub(crate) fn alloc(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
+        let order = want.order();
+        if order <= self.top && want.within.covers(self.counts.span) {
+            if let Some((_, first)) = self.take_block(order.get(), want.owner, reach) {
+                let tail = FrameRange::from(first + want.count..first + order.frames());
+                self.release(tail, want.owner);
+                return Some(
+                    self.record(FrameRange::new(Frame::new(first), want.count), want.owner),
+                );
+            }
+            // The lists know every aligned block, but for one made of several Reserve pageblocks.
+            let spans_reserve = order > Order::PAGEBLOCK && self.reserve_blocks > 0;
+            if want.count == order.frames() && want.align == order && !spans_reserve {
+                return None;
+            }
+        }
+        let found = self.search(want, reach)?;
+        for piece in self.pieces(found) {
+            self.take_piece(piece, want.owner);
+        }
+        Some(self.record(found, want.owner))
+    }
+
+    /// Fills `parcels` with blocks of `order` for a CPU's cache, best first, and returns how many.
+    /// Only the first block may cost a further pageblock its type.
+    pub(crate) fn refill(&mut self, order: u32, owner: Owner, parcels: &mut [Parcel<'a>]) -> usize {
+        let mut filled = 0;
+        let mut next = self.choose(order, owner.migrate_type(), Reach::Whole);
+        while let Some(block) = next {
+            let before = filled;
+            self.take_from(
+                block,
+                order,
+                parcels.len() - before,
+                owner,
+                |first, count| {
+                    for (index, parcel) in parcels.iter_mut().skip(filled).take(count).enumerate() {
+                        parcel.first = first + (index << order);
+                        parcel.block = Some(block);
+                    }
+                    filled += count;
+                },
+            );
+            let more = before < filled && filled < parcels.len();
+            let kind = owner.migrate_type().into();
+            next = self.fullest(kind, order).filter(|_| more);
+        }
+        self.count_taken(filled << order);
+        filled
+    }
+
+    /// Takes a block, and returns its pageblock and the number of its first frame.
+    #[inline(always)]
+    fn take_block(
+        &mut self,
+        order: u32,
+        owner: Owner,
+        reach: Reach,
+    ) -> Option<(&'a Pageblock<'a>, usize)> {
+        if order < Order::PAGEBLOCK.get() {
+            return self.take_small(order, owner, reach);
+        }
+        let whole = (reach >= Reach::Whole).then(|| self.take_whole(order));
+        let Some(head) = whole.flatten() else {
+            return self.take_reserved_pageblock(order, owner, reach);
+        };
+        debit(head, FRAMES, owner);
+        for further in 1..(1 << order) / FRAMES {
+            debit(
+                self.block_at(head.first() + further * FRAMES)?,
+                FRAMES,
+                owner,
+            );
+        }
+        self.counts.free -= 1 << order;
+        Some((head, head.first()))
+    }
+
+    #[inline(never)]
+    fn take_small(
+        &mut self,
+        order: u32,
+        owner: Owner,
+        reach: Reach,
+    ) -> Option<(&'a Pageblock<'a>, usize)> {
+        let block = self.choose(order, owner.migrate_type(), reach)?;
+        let mut taken = None;
+        self.take_from(block, order, 1, owner, |first, _| taken = Some(first));
+        Some((block, taken?))
+    }
+
+    #[cold]
+    fn take_reserved_pageblock(
+        &mut self,
+        order: u32,
+        owner: Owner,
+        reach: Reach,
+    ) -> Option<(&'a Pageblock<'a>, usize)> {
+        (order == Order::PAGEBLOCK.get() && reach >= Reach::LastResort).then_some(())?;
+        let block = self.fullest(Kind::Reserve, order)?;
+        self.take_piece(Piece::new(block, 0..FRAMES), owner);
+        Some((block, block.first()))
+    }
+
+    /// Takes up to `most` blocks of `order` from one pageblock, out of its smallest free blocks.
+    /// `taken` gets the number of a frame, and how many of them start there one after another.
+    #[inline(always)]
+    fn take_from(
+        &mut self,
+        block: &'a Pageblock<'a>,
+        order: u32,
+        most: usize,
+        owner: Owner,
+        mut taken: impl FnMut(usize, usize),
+    ) {
+        let (mut left, mut largest_used) = (most, 0);
+        block.bitmap.blocks(order, |index, found| {
+            let count = left.min(1 << (found - order));
+            block.bitmap.clear(index..index + (count << order));
+            taken(block.first() + index, count);
+            (left, largest_used) = (left - count, found);
+            left > 0
+        });
+        if largest_used == block.largest() {
+            block.set_largest(block.bitmap.largest());
+        }
+        let frames = (most - left) << order;
+        debit(block, frames, owner);
+        self.counts.free -= frames;
+        self.refile(block, Trend::Filling);
+    }
+
+    /// Takes these very frames, which are free.
+    pub(super) fn take_piece(&mut self, piece: Piece<'a>, owner: Owner) {
+        let block = piece.block;
+        if block.kind() == Kind::Whole {
+            self.extract_whole(block);
+            whole::open(block, Kind::Movable);
+        }
+        block.bitmap.clear(piece.indices());
+        block.set_largest(block.bitmap.largest());
+        debit(block, piece.len(), owner);
+        self.counts.free -= piece.len();
+        self.refile(block, Trend::Filling);
+    }
+
+    /// The lowest free frames that suit. It looks at each pageblock's header.
+    fn search(&self, want: &Want, reach: Reach) -> Option<FrameRange> {
+        let usable = |piece: &Piece| match piece.block.kind() {
+            Kind::Whole => reach >= Reach::Whole,
+            Kind::Reserve => reach >= Reach::LastResort,
+            _ => true,
+        };
+        let mut room = FrameRange::from(0..0);
+        for piece in self.pieces(want.within).filter(usable) {
+            let mut rest = piece.indices();
+            while let Some(run) = piece.block.first_free_run(rest.clone()) {
+                rest.start = run.end;
+                let run = Piece::new(piece.block, run).frames();
+                let joined = if room.end() == run.start() { room } else { run };
+                room = FrameRange::from(joined.start().number()..run.end().number());
+                if let Some(found) = want.fit(room) {
+                    return Some(found);
+                }
+            }
+        }
+        None
+    }
+
+    /// Writes the states of a new allocation whose states are clear.
+    pub(super) fn record(&mut self, frames: FrameRange, owner: Owner) -> Frame {
+        let first = frames.start().number();
+        let head = match frames.blocks(State::TOP).next() {
+            Some((_, order)) if order.frames() == frames.len() => {
+                State::block(order.get() as u8, owner)
+            }
+            _ => {
+                self.write_states(frames, State::tail(owner));
+                State::run(owner)
+            }
+        };
+        if let Some(block) = self.block_at(first) {
+            block.set_state(first, head);
+        }
+        self.count_taken(frames.len());
+        frames.start()
+    }
+
+    pub(super) fn write_states(&mut self, mut frames: FrameRange, state: State) {
+        while let Some(piece) = self.next_piece(&mut frames) {
+            piece.block.set_states(piece.indices(), state);
+        }
+    }
+
+    /// Cuts the first piece off frames that are known to lie in this zone.
+    #[inline(always)]
+    pub(super) fn next_piece(&mut self, frames: &mut FrameRange) -> Option<Piece<'a>> {
+        let (first, count) = (frames.start().number(), frames.len());
+        let block = (count > 0).then(|| self.block_at(first))??;
+        let start = first % FRAMES;
+        let count = count.min(FRAMES - start);
+        *frames = FrameRange::from(first + count..frames.end().number());
+        Some(Piece::new(block, start..start + count))
+    }
+}

@@ -1,0 +1,149 @@
+//! The lists that a zone files its pageblocks on, with a mask of those that are not empty.
+
+use super::bitmap::ones;
+use super::pageblock::{Kind, Pageblock, UNLISTED};
+
+/// The lists of one kind.
+const SLOTS: usize = 64;
+
+/// One list: a kind of pageblock, and a slot below 64 whose meaning is the caller's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct List(u16);
+
+impl List {
+    #[inline(always)]
+    pub(super) const fn new(kind: Kind, slot: u32) -> Self {
+        Self(kind as u16 * SLOTS as u16 + slot as u16)
+    }
+
+    #[inline(always)]
+    pub(super) fn of(block: &Pageblock) -> Option<Self> {
+        Some(Self(block.header.list.get())).filter(|list| list.0 != UNLISTED)
+    }
+
+    #[inline(always)]
+    pub(super) const fn slot(self) -> u32 {
+        self.0 as u32 % SLOTS as u32
+    }
+
+    #[inline(always)]
+    const fn kind(self) -> usize {
+        self.0 as usize / SLOTS % Kind::ALL.len()
+    }
+}
+
+/// Which end of a list a pageblock joins. The front is used first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Front,
+    Back,
+}
+
+/// Doubly linked lists. The first member's `prev` is the last; the last one's `next` is none.
+pub(super) struct Lists<'a> {
+    masks: [u64; Kind::ALL.len()],
+    heads: &'a mut Heads<'a>,
+}
+
+/// The first member of every list.
+pub(crate) type Heads<'a> = [Option<&'a Pageblock<'a>>];
+/// The length of [`Heads`].
+pub(crate) const LISTS: usize = SLOTS * Kind::ALL.len();
+
+impl<'a> Lists<'a> {
+    pub(super) fn new(heads: &'a mut Heads<'a>) -> Self {
+        Self {
+            masks: [0; _],
+            heads,
+        }
+    }
+
+    /// A bit for each slot of `kind` that is not empty.
+    #[inline(always)]
+    pub(super) fn mask(&self, kind: Kind) -> u64 {
+        self.masks[kind as usize]
+    }
+
+    #[inline(always)]
+    pub(super) fn first(&self, list: List) -> Option<&'a Pageblock<'a>> {
+        *self.heads.get(usize::from(list.0))?
+    }
+
+    pub(super) fn iter(&self, list: List) -> impl Iterator<Item = &'a Pageblock<'a>> + use<'a> {
+        core::iter::successors(self.first(list), |block| block.header.next.get())
+    }
+
+    /// Every listed pageblock of `kind`.
+    pub(super) fn all(&self, kind: Kind) -> impl Iterator<Item = &'a Pageblock<'a>> {
+        ones(self.mask(kind)).flat_map(move |slot| self.iter(List::new(kind, slot as u32)))
+    }
+
+    /// Adds a pageblock that is on no list.
+    #[inline(always)]
+    pub(super) fn push(&mut self, list: List, end: End, block: &'a Pageblock<'a>) {
+        let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
+            return;
+        };
+        block.header.list.set(list.0);
+        let Some(first) = *head else {
+            block.header.prev.set(Some(block));
+            block.header.next.set(None);
+            *head = Some(block);
+            self.masks[list.kind()] |= 1 << list.slot();
+            return;
+        };
+        let tail = first.header.prev.get();
+        block.header.prev.set(tail);
+        first.header.prev.set(Some(block));
+        if end == End::Front {
+            block.header.next.set(Some(first));
+            *head = Some(block);
+        } else if let Some(tail) = tail {
+            block.header.next.set(None);
+            tail.header.next.set(Some(block));
+        }
+    }
+
+    /// Takes a pageblock off its list, if it is on one.
+    #[inline(always)]
+    pub(super) fn remove(&mut self, block: &'a Pageblock<'a>) {
+        let list = List(block.header.list.get());
+        let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
+            return;
+        };
+        block.header.list.set(UNLISTED);
+        let (prev, next) = (block.header.prev.get(), block.header.next.get());
+        if head.is_some_and(|first| core::ptr::eq(first, block)) {
+            *head = next;
+        } else if let Some(prev) = prev {
+            prev.header.next.set(next);
+        }
+        match next.or(*head) {
+            Some(after) => after.header.prev.set(prev),
+            None => self.masks[list.kind()] &= !(1 << list.slot()),
+        }
+    }
+
+    /// The number of listed pageblocks, if every list is sound and they hold at most `most`.
+    pub(super) fn count(&self, most: usize) -> Option<usize> {
+        let mut total = 0;
+        for list in (0..LISTS as u16).map(List) {
+            let first = self.first(list);
+            let mut last: Option<&Pageblock> = None;
+            let follows = |block: &Pageblock<'a>, before: &Pageblock| {
+                let prev = block.header.prev.get();
+                prev.is_some_and(|prev| core::ptr::addr_eq(prev, before))
+            };
+            for block in self.iter(list) {
+                total += 1;
+                let linked = last.is_none_or(|last| follows(block, last));
+                (total <= most && linked && List::of(block) == Some(list)).then_some(())?;
+                last = Some(block);
+            }
+            let closed = first.zip(last).is_none_or(|(a, z)| follows(a, z));
+            let masked = self.masks[list.kind()] >> list.slot() & 1 != 0;
+            (closed && masked == first.is_some()).then_some(())?;
+        }
+        Some(total)
+    }
+}

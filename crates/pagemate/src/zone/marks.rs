@@ -1,0 +1,118 @@
+//! A zone's watermarks, and the test against them.
+
+use super::Zone;
+use crate::request::{MigrateType, Urgency, ZoneKind};
+
+/// The free frames that a zone keeps back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Marks {
+    pub(crate) min: usize,
+    pub(crate) low: usize,
+    pub(crate) high: usize,
+    /// Kept from requests that could use a higher zone, by their highest: `lowmem_reserve`.
+    pub(crate) protection: [usize; ZoneKind::ALL.len()],
+    /// The pageblocks of the Reserve.
+    pub(crate) reserve_blocks: usize,
+    /// The frames by which one CPU may leave the count of free frames behind.
+    pub(crate) drift: usize,
+    /// Under this many free frames, all CPUs' drift together could hide that min is near.
+    pub(crate) drift_mark: Option<usize>,
+    /// The drift that is allowed under the drift mark.
+    pub(crate) drift_under_pressure: usize,
+    /// The free frames from which CPUs may cache pinning blocks, and movable ones.
+    pub(crate) cache_from: [usize; 2],
+}
+
+/// The watermark that a request is held to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mark {
+    Low,
+    /// Min, less the dip that the urgency allows.
+    Min(Urgency),
+}
+
+impl Marks {
+    pub(crate) const NONE: Self = Self {
+        min: 0,
+        low: 0,
+        high: 0,
+        protection: [0; _],
+        reserve_blocks: 0,
+        drift: 0,
+        drift_mark: None,
+        drift_under_pressure: 0,
+        cache_from: [0; 2],
+    };
+
+    /// The frames that must stay free after a request whose highest zone is `class`.
+    #[inline(always)]
+    pub(crate) fn floor(&self, mark: Mark, class: ZoneKind) -> usize {
+        let half = self.min - self.min / 2;
+        let mark = match mark {
+            Mark::Low => self.low,
+            Mark::Min(Urgency::Normal | Urgency::NoWait) => self.min,
+            Mark::Min(Urgency::High | Urgency::OomVictim) => half,
+            Mark::Min(Urgency::Atomic) => half - half / 4,
+            Mark::Min(Urgency::Reclaimer) => return 0,
+        };
+        mark.saturating_add(self.protection[class as usize])
+    }
+
+    /// The zone's [`Advice`](super::Advice) with `free` frames: under pressure they all come back.
+    #[inline(always)]
+    pub(super) fn advice(&self, free: usize) -> u8 {
+        const MOVABLE: u8 = 1 << MigrateType::Movable as u8;
+        const PINNING: u8 = 1 << MigrateType::Unmovable as u8 | 1 << MigrateType::Reclaimable as u8;
+        let [pinning, movable] = self.cache_from.map(|from| u8::from(free >= from));
+        0xf0 | (pinning * PINNING) | (movable * MOVABLE)
+    }
+}
+
+impl Zone<'_> {
+    #[inline(always)]
+    pub(crate) fn marks(&self) -> &Marks {
+        &self.marks
+    }
+
+    pub(crate) fn set_marks(&mut self, marks: &Marks) {
+        self.marks = *marks;
+        self.size_reserve();
+        self.advise();
+    }
+
+    /// The frames that a request may take: Linux's watermark test passes for up to this many.
+    #[inline(always)]
+    pub(crate) fn room(&self, mark: Mark, class: ZoneKind) -> usize {
+        let floor = self.marks.floor(mark, class);
+        self.counts.free.saturating_sub(floor)
+    }
+
+    /// Whether the count of free frames is too coarse to be trusted without the CPUs' caches.
+    #[inline(always)]
+    pub(crate) fn under_drift_mark(&self) -> bool {
+        let mark = self.marks.drift_mark;
+        mark.is_some_and(|mark| self.counts.free < mark)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn urgent_callers_dip_as_in_linux() {
+        let dips = |min| {
+            let marks = Marks { min, ..Marks::NONE };
+            [
+                Urgency::NoWait,
+                Urgency::High,
+                Urgency::Atomic,
+                Urgency::OomVictim,
+                Urgency::Reclaimer,
+            ]
+            .map(|urgency| marks.floor(Mark::Min(urgency), ZoneKind::Normal))
+        };
+        assert_eq!(dips(1000), [1000, 500, 375, 500, 0]);
+        assert_eq!(dips(1001), [1001, 501, 376, 501, 0]);
+    }
+}

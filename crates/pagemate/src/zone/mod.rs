@@ -1,0 +1,162 @@
+//! One zone's free memory.
+//!
+//! It behaves as a buddy system, but is kept by pageblock: a bitmap and a few counts for each 512
+//! frames, and one state byte a frame. A [`Zone`] takes `&mut self` and has no lock of its own.
+
+mod bitmap;
+mod lists;
+mod pageblock;
+mod sections;
+mod state;
+
+mod marks;
+mod placement;
+mod whole;
+
+mod alloc;
+mod free;
+mod isolate;
+mod vacancy;
+
+mod census;
+mod check;
+
+pub(crate) use alloc::Want;
+pub(crate) use bitmap::FRAMES as PAGEBLOCK_FRAMES;
+pub(crate) use census::BLOCK_TYPES;
+pub use census::FreeBlocks;
+pub(crate) use free::Occupant;
+pub(crate) use marks::{Mark, Marks};
+pub(crate) use pageblock::{Advice, Pageblock};
+pub(crate) use placement::Reach;
+pub(crate) use sections::{Blocks, Piece, Section, Sections};
+pub(crate) use state::{Caller, Owner, State};
+
+use crate::error::Error;
+use crate::raw::{Budget, Carver};
+use crate::units::{Frame, FrameRange, Order};
+use lists::{LISTS, Lists};
+
+/// A small block on its way between a zone and a CPU's cache.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Parcel<'a> {
+    pub(crate) first: usize,
+    pub(crate) block: Option<&'a Pageblock<'a>>,
+}
+
+/// A zone's sizes, in frames.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Counts {
+    /// Not counting frames in the CPUs' caches, or isolated ones.
+    pub(crate) free: usize,
+    pub(crate) managed: usize,
+    pub(crate) isolated: usize,
+    /// The most that were ever in use or cached.
+    pub(crate) peak: usize,
+    /// All that ever left the zone.
+    pub(crate) taken: u64,
+    /// Managed or reserved.
+    pub(crate) present: usize,
+    /// From the first frame that was ever present to the last.
+    pub(crate) span: FrameRange,
+}
+
+impl Counts {
+    /// The frames that are allocated or cached.
+    #[inline(always)]
+    pub(crate) fn out(&self) -> usize {
+        self.managed - self.free - self.isolated
+    }
+}
+
+pub(crate) struct Zone<'a> {
+    pub(crate) counts: Counts,
+    marks: Marks,
+    lists: Lists<'a>,
+    reserve_blocks: usize,
+    /// The section that was last used.
+    near: (FrameRange, Blocks<'a>),
+    sections: &'a Sections<'a>,
+    advice: &'a Advice,
+    index: usize,
+    top: Order,
+}
+
+impl<'a> Zone<'a> {
+    /// `budget`, with room for what [`new`](Self::new) carves for `zones` zones.
+    pub(crate) const fn budget(budget: Budget, zones: usize) -> Budget {
+        budget.slices::<Option<&Pageblock>>(zones, zones * LISTS)
+    }
+
+    /// An empty zone, which keeps `advice` up to date.
+    pub(crate) fn new(
+        carver: &mut Carver<'a>,
+        index: usize,
+        top: Order,
+        sections: &'a Sections<'a>,
+        advice: &'a Advice,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            counts: Counts {
+                free: 0,
+                managed: 0,
+                isolated: 0,
+                peak: 0,
+                taken: 0,
+                present: 0,
+                span: FrameRange::from(0..0),
+            },
+            marks: Marks::NONE,
+            lists: Lists::new(carver.slice(LISTS, |_| None)?),
+            reserve_blocks: 0,
+            near: (FrameRange::from(0..0), Blocks::default()),
+            sections,
+            advice,
+            index,
+            top,
+        })
+    }
+
+    /// This zone's pageblock for the frame with this number.
+    #[inline(always)]
+    fn block_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
+        let frame = Frame::new(frame);
+        match self.near {
+            (frames, blocks) if frames.contains(frame) => blocks.get(frame),
+            _ => self.block_afar(frame),
+        }
+    }
+
+    #[inline(never)]
+    fn block_afar(&mut self, frame: Frame) -> Option<&'a Pageblock<'a>> {
+        let section = self.sections.find(frame).filter(|s| s.zone == self.index)?;
+        self.near = (section.frames, section.blocks);
+        section.blocks.get(frame)
+    }
+
+    /// This zone's part of `range`, by pageblock.
+    fn pieces(&self, range: FrameRange) -> impl Iterator<Item = Piece<'a>> + Clone + use<'a> {
+        let index = self.index;
+        let pieces = self.sections.pieces(range.intersection(self.counts.span));
+        pieces.filter(move |piece| piece.block.zone() == index)
+    }
+
+    fn pageblocks(&self) -> impl Iterator<Item = &'a Pageblock<'a>> + Clone + use<'a> {
+        self.pieces(self.counts.span).map(|piece| piece.block)
+    }
+
+    /// Notes that `count` frames have been handed out.
+    #[inline(always)]
+    fn count_taken(&mut self, count: usize) {
+        let counts = &mut self.counts;
+        counts.taken = counts.taken.wrapping_add(count as u64);
+        counts.peak = counts.peak.max(counts.out());
+        self.advise();
+    }
+
+    /// Tells the CPUs whether the zone can spare what they free.
+    #[inline(always)]
+    fn advise(&self) {
+        self.advice.set(self.marks.advice(self.counts.free));
+    }
+}

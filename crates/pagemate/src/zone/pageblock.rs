@@ -1,0 +1,266 @@
+//! The metadata of 512 frames.
+
+use core::ops::Range;
+
+use super::bitmap::{Bitmap, FRAMES};
+use super::state::State;
+use crate::atomic::{AtomicU8, GuardedU8, GuardedU16, Ordering};
+use crate::raw::Link;
+use crate::request::MigrateType;
+use crate::units::Frame;
+
+/// What a pageblock is used for. It decides which lists the pageblock is filed on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Kind {
+    /// Wholly free, and so of no type.
+    Whole = 0,
+    Unmovable = MigrateType::Unmovable as u8,
+    /// Holds nothing that pins it.
+    Movable = MigrateType::Movable as u8,
+    Reclaimable = MigrateType::Reclaimable as u8,
+    /// Kept for urgent requests.
+    Reserve = 4,
+}
+
+impl Kind {
+    pub(super) const ALL: [Self; 5] = [
+        Self::Whole,
+        Self::Unmovable,
+        Self::Movable,
+        Self::Reclaimable,
+        Self::Reserve,
+    ];
+}
+
+impl From<MigrateType> for Kind {
+    #[inline(always)]
+    fn from(migrate_type: MigrateType) -> Self {
+        match migrate_type {
+            MigrateType::Unmovable => Self::Unmovable,
+            MigrateType::Movable => Self::Movable,
+            MigrateType::Reclaimable => Self::Reclaimable,
+        }
+    }
+}
+
+/// What a CPU may do with a small block that is freed, by its migrate type t: with bit t it may
+/// keep the block for a while, and with bit 4 + t it must not hand the block out again.
+///
+/// A pageblock and its zone each have one, and a freed block obeys both.
+pub(crate) struct Advice(AtomicU8);
+
+impl Advice {
+    /// Give it back at once.
+    pub(super) const RETURN: u8 = 0;
+    /// Give it back with the next batch.
+    pub(super) const BATCH: u8 = 0b1110_1110;
+
+    pub(crate) fn new() -> Self {
+        Self(AtomicU8::new(Self::RETURN))
+    }
+
+    /// Hand it out again if it is of `kind`, and otherwise [`Self::BATCH`].
+    #[inline(always)]
+    pub(super) const fn reuse(kind: Kind) -> u8 {
+        Self::BATCH & !(0x10 << (kind as u8 % 4))
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self) -> u8 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// Writes only a change, because other CPUs read this cache line all the time.
+    #[inline(always)]
+    pub(super) fn set(&self, advice: u8) {
+        if self.get() != advice {
+            self.0.store(advice, Ordering::Relaxed);
+        }
+    }
+}
+
+/// One pageblock: a cache line of free bits, one of header, and eight of states.
+///
+/// The zone's lock guards all but the advice and the states of blocks small enough to be cached.
+#[cfg_attr(target_pointer_width = "64", repr(C, align(64)))]
+pub(crate) struct Pageblock<'a> {
+    /// All clear while the kind is [`Kind::Whole`], so that huge pages never touch it.
+    pub(super) bitmap: Bitmap,
+    pub(super) header: Header<'a>,
+    states: [AtomicU8; FRAMES],
+}
+
+#[cfg_attr(target_pointer_width = "64", repr(align(64)))]
+pub(super) struct Header<'a> {
+    pub(super) next: Link<'a, Pageblock<'a>>,
+    pub(super) prev: Link<'a, Pageblock<'a>>,
+    first: usize,
+    /// The list that it is on, or [`UNLISTED`].
+    pub(super) list: GuardedU16,
+    free: GuardedU16,
+    /// Frames that cannot move: holes, and those allocated or cached as a type that pins.
+    pinned: GuardedU16,
+    /// While all frames are holes the states are clear, so that set-up need not write them.
+    holes: GuardedU16,
+    /// The indices of the frames that are being emptied.
+    isolated: [GuardedU16; 2],
+    zone: u16,
+    kind: GuardedU8,
+    largest: GuardedU8,
+    /// Set when an owner would not move; cleared when compaction runs out of other choices.
+    refused: GuardedU8,
+    pub(super) advice: Advice,
+}
+
+pub(super) const UNLISTED: u16 = u16::MAX;
+
+macro_rules! counter {
+    ($field:ident, $setter:ident, $stored:ty, $value:ty) => {
+        #[inline(always)]
+        pub(super) fn $field(&self) -> $value {
+            self.header.$field.get().into()
+        }
+
+        #[inline(always)]
+        pub(super) fn $setter(&self, value: $value) {
+            self.header.$field.set(value as $stored);
+        }
+    };
+}
+
+impl Pageblock<'_> {
+    /// The pageblock with this number, all holes.
+    #[inline]
+    pub(crate) fn new(number: usize, zone: usize) -> Self {
+        Self {
+            bitmap: Bitmap::empty(),
+            header: Header {
+                next: Link::none(),
+                prev: Link::none(),
+                first: number * FRAMES,
+                list: GuardedU16::new(UNLISTED),
+                free: GuardedU16::new(0),
+                pinned: GuardedU16::new(FRAMES as u16),
+                holes: GuardedU16::new(FRAMES as u16),
+                isolated: [GuardedU16::new(0), GuardedU16::new(0)],
+                zone: zone as u16,
+                kind: GuardedU8::new(Kind::Unmovable as u8),
+                largest: GuardedU8::new(0),
+                refused: GuardedU8::new(0),
+                advice: Advice::new(),
+            },
+            states: core::array::from_fn(|_| AtomicU8::new(State::CLEAR.0)),
+        }
+    }
+
+    counter!(free, set_free, u16, usize);
+    counter!(pinned, set_pinned, u16, usize);
+    counter!(holes, set_holes, u16, usize);
+    counter!(largest, set_largest, u8, u32);
+
+    /// The number of its first frame.
+    #[inline(always)]
+    pub(super) fn first(&self) -> usize {
+        self.header.first
+    }
+
+    #[inline(always)]
+    pub(super) fn frame(&self, index: usize) -> Frame {
+        Frame::new(self.first() + index)
+    }
+
+    /// The index of its zone.
+    #[inline(always)]
+    pub(crate) fn zone(&self) -> usize {
+        self.header.zone.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn kind(&self) -> Kind {
+        match self.header.kind.get() {
+            0 => Kind::Whole,
+            1 => Kind::Unmovable,
+            2 => Kind::Movable,
+            3 => Kind::Reclaimable,
+            _ => Kind::Reserve,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_kind(&self, kind: Kind) {
+        self.header.kind.set(kind as u8);
+    }
+
+    pub(super) fn refused(&self) -> bool {
+        self.header.refused.get() != 0
+    }
+
+    pub(super) fn set_refused(&self, refused: bool) {
+        self.header.refused.set(refused.into());
+    }
+
+    #[inline(always)]
+    pub(super) fn is_isolated(&self) -> bool {
+        self.header.isolated[1].get() != 0
+    }
+
+    pub(super) fn isolated(&self) -> Range<usize> {
+        self.header.isolated[0].get().into()..self.header.isolated[1].get().into()
+    }
+
+    pub(super) fn set_isolated(&self, indices: Range<usize>) {
+        self.header.isolated[0].set(indices.start as u16);
+        self.header.isolated[1].set(indices.end as u16);
+    }
+
+    /// Whether a CPU may cache a freed block of this state, and if so whether it may only pass
+    /// the block on. `zone` is the advice of the pageblock's zone.
+    #[inline(always)]
+    pub(crate) fn advise(&self, state: State, zone: &Advice) -> Option<bool> {
+        let advice = (self.header.advice.get() & zone.get()) >> state.type_number();
+        (advice & 1 != 0).then_some(advice & 0x10 != 0)
+    }
+
+    /// The byte of the frame with this number or index, as it is stored.
+    #[inline(always)]
+    pub(crate) fn raw_state(&self, frame: usize) -> State {
+        State(self.states[frame % FRAMES].load(Ordering::Relaxed))
+    }
+
+    /// The state of the frame with this number or index.
+    #[inline]
+    pub(super) fn state(&self, frame: usize) -> State {
+        if self.holes() == FRAMES {
+            return State::HOLE;
+        }
+        self.raw_state(frame)
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_state(&self, frame: usize, state: State) {
+        self.states[frame % FRAMES].store(state.0, Ordering::Relaxed);
+    }
+
+    pub(super) fn set_states(&self, indices: Range<usize>, state: State) {
+        indices.for_each(|index| self.set_state(index, state));
+    }
+
+    /// Changes a state unless another CPU has changed it first. The locks under which the frame
+    /// changes hands order everything else.
+    #[inline(always)]
+    pub(crate) fn replace_state(&self, frame: usize, old: State, new: State) -> bool {
+        let byte = &self.states[frame % FRAMES];
+        byte.compare_exchange(old.0, new.0, Ordering::Relaxed, Ordering::Relaxed)
+            .is_ok()
+    }
+
+    /// The first run of free frames among `indices`.
+    pub(super) fn first_free_run(&self, indices: Range<usize>) -> Option<Range<usize>> {
+        match self.free() {
+            0 => None,
+            FRAMES => (!indices.is_empty()).then_some(indices),
+            _ => self.bitmap.first_run(indices),
+        }
+    }
+}

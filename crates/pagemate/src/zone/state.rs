@@ -1,0 +1,157 @@
+//! The byte that each frame has, which says what starts there.
+
+use crate::request::MigrateType;
+use crate::units::Order;
+
+/// Who holds an allocation: its migrate type, and whether it is a heap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Owner(u8);
+
+/// Whether a call comes from a heap. Only a heap frees what a heap allocated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Caller {
+    User = 0,
+    Heap = 0x80,
+}
+
+const TYPE_BITS: u8 = 0b11;
+const OWNER_BITS: u8 = Caller::Heap as u8 | TYPE_BITS;
+const RUN: u8 = 30;
+const TAIL: u8 = 31;
+
+impl Owner {
+    pub(crate) const UNMOVABLE: Self = Self::new(MigrateType::Unmovable, Caller::User);
+    pub(crate) const MOVABLE: Self = Self::new(MigrateType::Movable, Caller::User);
+
+    #[inline(always)]
+    pub(crate) const fn new(migrate_type: MigrateType, caller: Caller) -> Self {
+        Self(migrate_type as u8 | caller as u8)
+    }
+
+    #[inline(always)]
+    pub(crate) const fn migrate_type(self) -> MigrateType {
+        match self.0 & TYPE_BITS {
+            2 => MigrateType::Movable,
+            3 => MigrateType::Reclaimable,
+            _ => MigrateType::Unmovable,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) const fn is(self, caller: Caller) -> bool {
+        self.0 & Caller::Heap as u8 == caller as u8
+    }
+
+    /// Whether its frames keep their pageblock from ever being emptied.
+    #[inline(always)]
+    pub(crate) const fn pins(self) -> bool {
+        self.0 & TYPE_BITS != MigrateType::Movable as u8
+    }
+}
+
+/// A frame's byte: `heap << 7 | shape << 2 | migrate type`.
+///
+/// A block is recorded at its first frame alone, with its order as the shape. Any other
+/// allocation is a run, recorded at every frame. Migrate type 0 stands for frames that nobody owns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct State(pub(super) u8);
+
+/// A [`State`], decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shape {
+    /// Free, in a CPU's cache, or inside a block.
+    Clear,
+    /// Not managed.
+    Hole,
+    /// Free, but set aside for whoever is emptying a range.
+    Isolated,
+    /// The first frame of a block.
+    Block(Order),
+    /// The first frame of a run.
+    Run,
+    /// A further frame of a run.
+    Tail,
+    /// None of these.
+    Malformed,
+}
+
+impl State {
+    pub(crate) const CLEAR: Self = Self(0);
+    pub(crate) const HOLE: Self = Self(1 << 2);
+    pub(crate) const ISOLATED: Self = Self(2 << 2);
+
+    /// The largest order that a block can have.
+    pub(crate) const TOP: Order = Order::saturating(18);
+    /// Blocks below this order pass through the CPUs' caches.
+    pub(crate) const CACHED_ORDERS: u8 = 4;
+    /// One more than the largest [`cache_class`](Self::cache_class).
+    pub(crate) const CACHE_CLASSES: usize = (Self::CACHED_ORDERS as usize) << 2;
+
+    #[inline(always)]
+    pub(crate) const fn block(order: u8, owner: Owner) -> Self {
+        Self(order << 2 | owner.0)
+    }
+
+    pub(crate) const fn run(owner: Owner) -> Self {
+        Self::block(RUN, owner)
+    }
+
+    pub(crate) const fn tail(owner: Owner) -> Self {
+        Self::block(TAIL, owner)
+    }
+
+    /// The state of a user's block of this [`cache_class`](Self::cache_class).
+    #[inline(always)]
+    pub(crate) const fn of_class(class: usize) -> Self {
+        Self((class % Self::CACHE_CLASSES) as u8)
+    }
+
+    /// A number for each pair of order and type. It is [`Self::CACHE_CLASSES`] or more unless the
+    /// block is small enough to be cached, and is the caller's to free.
+    #[inline(always)]
+    pub(crate) const fn cache_class(self, caller: Caller) -> usize {
+        (self.0 ^ caller as u8) as usize
+    }
+
+    /// The same for a block that is known to be small.
+    #[inline(always)]
+    pub(crate) const fn class_of_any_caller(self) -> usize {
+        self.0 as usize % Self::CACHE_CLASSES
+    }
+
+    /// The migrate type's number; 0 if nobody owns the frame.
+    #[inline(always)]
+    pub(crate) const fn type_number(self) -> u8 {
+        self.0 & TYPE_BITS
+    }
+
+    /// The order, if this is the first frame of a block.
+    #[inline(always)]
+    pub(crate) const fn order(self) -> u8 {
+        self.0 >> 2 & 31
+    }
+
+    #[inline(always)]
+    pub(crate) const fn owner(self) -> Owner {
+        Owner(self.0 & OWNER_BITS)
+    }
+
+    #[inline]
+    pub(crate) const fn shape(self) -> Shape {
+        match (self.type_number(), self.order()) {
+            (0, _) => match self {
+                Self::CLEAR => Shape::Clear,
+                Self::HOLE => Shape::Hole,
+                Self::ISOLATED => Shape::Isolated,
+                _ => Shape::Malformed,
+            },
+            (_, RUN) => Shape::Run,
+            (_, TAIL) => Shape::Tail,
+            (_, order) if order as u32 <= Self::TOP.get() => {
+                Shape::Block(Order::saturating(order as u32))
+            }
+            _ => Shape::Malformed,
+        }
+    }
+}
