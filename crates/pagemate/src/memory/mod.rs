@@ -18,6 +18,7 @@ mod hotplug;
 mod migrate;
 mod slow;
 
+mod by_reference;
 mod engine;
 mod stats;
 

@@ -1,0 +1,212 @@
+//! Any of the engines, set up over a [`Layout`].
+
+mod store;
+
+use std::fmt;
+
+use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::platform::{SimulatedCpu, Spinning};
+use pagemate::{
+    Builder, CpuId, Engine, Error as Refusal, FrameRange, Memory, MemoryMap, Order, PageSize,
+    Report, Reserves, ZoneLimits, report,
+};
+
+use crate::error::{Error, Result};
+use crate::layout::Layout;
+use crate::names::{EngineName, ReportName};
+
+pub use store::{Store, is_available};
+
+/// The platform of a simulated machine: real locks, and a CPU that is whichever it is told to be.
+pub type Simulated = Spinning<SimulatedCpu>;
+
+type AnyEngine<'a> = &'a mut (dyn Engine<'a> + Send + 'a);
+
+/// The bytes of metadata that `engine` needs for `layout`.
+pub fn metadata_bytes(engine: EngineName, layout: &Layout) -> Result<usize> {
+    let map = layout.map()?;
+    let bytes = match engine {
+        EngineName::Zones => zones(layout, map).metadata_bytes(),
+        EngineName::List => List::metadata_bytes(map),
+        EngineName::Tree => Tree::metadata_bytes(map),
+        EngineName::FirstFit | EngineName::BestFit => Fit::metadata_bytes(map),
+    };
+    bytes.map_err(|error| unfit(engine, error))
+}
+
+/// The largest order of `engine` on `layout`; `None` if it does not deal in blocks.
+pub fn top_order(engine: EngineName, layout: &Layout) -> Option<Order> {
+    let default = match engine {
+        EngineName::Zones => Order::new(10)?,
+        EngineName::List => List::DEFAULT_TOP,
+        EngineName::Tree => Order::MAX,
+        EngineName::FirstFit | EngineName::BestFit => return None,
+    };
+    Some(layout.top_order.unwrap_or(default))
+}
+
+/// `layout`, whose map is `map`, described to the zoned allocator.
+fn zones<'m>(layout: &'m Layout, map: MemoryMap<'m>) -> Builder<'m, Simulated> {
+    let mut builder = Memory::builder(map, Simulated::default())
+        .cpus(layout.cpus)
+        .distances(&layout.distances)
+        .cpu_nodes(&layout.cpu_nodes);
+    if let Some(top) = layout.top_order {
+        builder = builder.top_order(top);
+    }
+    if layout.linux_zones {
+        builder = builder.zones(ZoneLimits::LINUX);
+    }
+    if layout.linux_reserves {
+        builder = builder.reserves(Reserves::LINUX);
+    }
+    builder
+}
+
+fn unfit(engine: EngineName, error: Refusal) -> Error {
+    Error::bad_input(format_args!(
+        "the {engine} engine cannot manage this machine: {error}"
+    ))
+}
+
+/// A simulated machine: an engine, the CPU that is calling it, and perhaps a heap.
+pub struct Machine<'a> {
+    name: EngineName,
+    engine: AnyEngine<'a>,
+    memory: Option<&'a Memory<'a, Simulated>>,
+    /// `None` if nothing asks which CPU is running.
+    cpu: Option<&'a SimulatedCpu>,
+    page_size: PageSize,
+    store: &'a Store,
+    metadata_bytes: usize,
+}
+
+impl<'a> Machine<'a> {
+    /// Sets up the engine called `name`, with all of the memory of `layout` free.
+    pub fn new(name: EngineName, layout: &Layout, store: &'a Store) -> Result<Self> {
+        let map = layout.map()?;
+        let metadata_bytes = metadata_bytes(name, layout)?;
+        let bytes = store.lend(&format!("the {name} engine"), metadata_bytes)?;
+        let top = top_order(name, layout).unwrap_or(Order::MAX);
+        let unfit = |error| unfit(name, error);
+        let mut memory = None;
+        let engine: AnyEngine<'a> = match name {
+            EngineName::Zones => {
+                let built = zones(layout, map).build(bytes).map_err(unfit)?;
+                store.keep(*memory.insert(&*store.keep(built)))
+            }
+            EngineName::List => store.keep(List::new(map, top, bytes).map_err(unfit)?),
+            EngineName::Tree => store.keep(Tree::new(map, top, bytes).map_err(unfit)?),
+            EngineName::FirstFit => {
+                store.keep(Fit::new(map, FitRule::First, bytes).map_err(unfit)?)
+            }
+            EngineName::BestFit => store.keep(Fit::new(map, FitRule::Best, bytes).map_err(unfit)?),
+        };
+        Ok(Self {
+            name,
+            engine,
+            memory,
+            cpu: memory.map(|memory| &memory.platform().0),
+            page_size: layout.page_size,
+            store,
+            metadata_bytes,
+        })
+    }
+
+    /// Which engine this is.
+    pub fn name(&self) -> EngineName {
+        self.name
+    }
+
+    /// The size of a page.
+    pub fn page_size(&self) -> PageSize {
+        self.page_size
+    }
+
+    /// The bytes of metadata lent to the engine so far.
+    pub fn metadata_bytes(&self) -> usize {
+        self.metadata_bytes
+    }
+
+    /// The engine, to look at.
+    #[inline]
+    pub fn engine(&self) -> &dyn Engine<'a> {
+        &*self.engine
+    }
+
+    /// The engine, to allocate from and free to.
+    #[inline]
+    pub fn engine_mut(&mut self) -> &mut dyn Engine<'a> {
+        &mut *self.engine
+    }
+
+    /// The zoned allocator, if that is the engine.
+    #[inline]
+    pub fn memory(&self) -> Option<&'a Memory<'a, Simulated>> {
+        self.memory
+    }
+
+    /// Makes the following calls come from `cpu`.
+    #[inline]
+    pub fn switch_to(&self, cpu: CpuId) {
+        if let Some(running) = self.cpu {
+            running.switch_to(cpu);
+        }
+    }
+
+    /// Gives the engine more memory, and the metadata for it. The inner error is its refusal.
+    pub fn add_range(&mut self, range: FrameRange) -> Result<Result<(), Refusal>> {
+        let needed = match self.engine.metadata_bytes_to_add(range) {
+            Ok(needed) => needed,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let bytes = self
+            .store
+            .lend(&format!("the {} engine", self.name), needed)?;
+        let added = self.engine.add_range(range, bytes);
+        Ok(added.inspect(|()| self.metadata_bytes += needed))
+    }
+
+    /// The text of a report, or an error if this machine keeps no such report. The CPUs' caches
+    /// are drained for those that count free blocks, so that the blocks add up to what is free.
+    pub fn report(&self, name: ReportName) -> Result<String> {
+        let report = match name {
+            ReportName::Buddyinfo => Report::Buddyinfo,
+            ReportName::Pagetypeinfo => Report::Pagetypeinfo,
+            ReportName::Extfrag => Report::Extfrag,
+            ReportName::Zoneinfo => Report::Zoneinfo,
+            ReportName::Vmstat => Report::Vmstat,
+            ReportName::Slabinfo => {
+                return Err(Error::bad_input("there is no heap, so no slabinfo"));
+            }
+        };
+        match (self.memory, report) {
+            (Some(memory), Report::Zoneinfo | Report::Vmstat) => {
+                Ok(memory.report(report).to_string())
+            }
+            (Some(memory), _) => {
+                memory.drain();
+                Ok(memory.report(report).to_string())
+            }
+            (None, Report::Buddyinfo) => Ok(report::buddyinfo(self.engine()).to_string()),
+            (None, Report::Extfrag) => Ok(report::extfrag(self.engine()).to_string()),
+            (None, _) => Err(Error::bad_input(format_args!(
+                "the {} engine keeps no {name}; the zones engine does",
+                self.name
+            ))),
+        }
+    }
+
+    /// Verifies every invariant of the engine and the heap. A failure has exit code 1.
+    pub fn check(&self) -> Result<()> {
+        self.engine.check().map_err(|broken| {
+            Error::failed_check(format_args!("the {} engine is broken: {broken}", self.name))
+        })
+    }
+}
+
+impl fmt::Debug for Machine<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Machine({})", self.name)
+    }
+}
