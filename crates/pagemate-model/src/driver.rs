@@ -205,6 +205,16 @@ impl<'a> Driver<'a> {
         let (count, alignment) = self.needs(ask);
         let mut fits = self.shadow.fits(count, alignment, ask.place);
         let expected = match self.kind {
+            // It may choose any free frames that suit the request.
+            Kind::Zones | Kind::CachedZones => {
+                let low = !matches!(ask.place, Place::Below(limit) if frames.end() > limit);
+                let first = match ask.place {
+                    Place::At(first) => first,
+                    _ => frames.start(),
+                };
+                let suits = low && first.number().is_multiple_of(ask.alignment());
+                suits.then_some(FrameRange::new(first, ask.count))
+            }
             Kind::BestFit => fits.min_by_key(|(run, _)| run.len()).map(|(_, fit)| fit),
             Kind::List if !ask.contiguous && !matches!(ask.place, Place::At(_)) => {
                 self.front_of_a_smallest_block(ask, frames.start())

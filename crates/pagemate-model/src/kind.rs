@@ -4,8 +4,8 @@ use std::mem::MaybeUninit;
 
 use bumpalo::Bump;
 use pagemate::classic::{Fit, FitRule, List, Tree};
-use pagemate::platform::SimulatedCpu;
-use pagemate::{CpuId, Engine, Error, MemoryMap, Order};
+use pagemate::platform::{Cpu, SimulatedCpu, Spinning};
+use pagemate::{Builder, CpuId, Engine, Error, Memory, MemoryMap, Order};
 
 /// Lends metadata, and says which CPU is running.
 #[derive(Debug, Default)]
@@ -32,9 +32,22 @@ impl Host {
     }
 }
 
+/// The CPU that a [`Host`] says is running.
+struct Running<'a>(&'a SimulatedCpu);
+
+impl Cpu for Running<'_> {
+    fn current(&self) -> CpuId {
+        self.0.current()
+    }
+}
+
 /// An engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// [`Memory`], as it is built by default.
+    Zones,
+    /// [`Memory`] with per-CPU caches however small the map is.
+    CachedZones,
     /// [`List`].
     List,
     /// [`Tree`].
@@ -47,7 +60,14 @@ pub enum Kind {
 
 impl Kind {
     /// Every engine.
-    pub const ALL: [Self; 4] = [Self::List, Self::Tree, Self::FirstFit, Self::BestFit];
+    pub const ALL: [Self; 6] = [
+        Self::Zones,
+        Self::CachedZones,
+        Self::List,
+        Self::Tree,
+        Self::FirstFit,
+        Self::BestFit,
+    ];
 
     /// Whether it deals in aligned blocks, up to a top order.
     pub fn is_buddy(self) -> bool {
@@ -61,8 +81,10 @@ impl Kind {
 
     /// The bytes that [`build`](Self::build) needs.
     pub fn metadata_bytes(self, map: MemoryMap<'_>, top: Order) -> Result<usize, Error> {
-        let _ = top;
         match self {
+            Self::Zones | Self::CachedZones => {
+                self.zones(map, top, &Host::default()).metadata_bytes()
+            }
             Self::List => List::metadata_bytes(map),
             Self::Tree => Tree::metadata_bytes(map),
             Self::FirstFit | Self::BestFit => Fit::metadata_bytes(map),
@@ -77,12 +99,28 @@ impl Kind {
         host: &'a Host,
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<Box<dyn Engine<'a> + 'a>, Error> {
-        let _ = host;
         Ok(match self {
+            Self::Zones | Self::CachedZones => {
+                Box::new(self.zones(map, top, host).build(metadata)?)
+            }
             Self::List => Box::new(List::new(map, top, metadata)?),
             Self::Tree => Box::new(Tree::new(map, top, metadata)?),
             Self::FirstFit => Box::new(Fit::new(map, FitRule::First, metadata)?),
             Self::BestFit => Box::new(Fit::new(map, FitRule::Best, metadata)?),
         })
+    }
+
+    fn zones<'m, 'a>(
+        self,
+        map: MemoryMap<'m>,
+        top: Order,
+        host: &'a Host,
+    ) -> Builder<'m, Spinning<Running<'a>>> {
+        let builder = Memory::builder(map, Spinning(Running(&host.cpu)));
+        let builder = builder.cpus(Host::CPUS).top_order(top);
+        match self {
+            Self::CachedZones => builder.cache_batch(8),
+            _ => builder,
+        }
     }
 }
