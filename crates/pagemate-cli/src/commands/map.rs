@@ -4,15 +4,16 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use clap::ValueHint;
+use pagemate::Memory;
 use serde::Serialize;
 
 use super::table::{self, row};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::layout::Layout;
-use crate::machine;
+use crate::machine::{self, Machine, Store};
 use crate::maps::Map;
 use crate::names::EngineName;
-use crate::output::{Output, counted, grouped};
+use crate::output::{self, Output, counted, grouped};
 use crate::size::human;
 
 const EXAMPLES: &str = "\
@@ -23,6 +24,9 @@ Examples:
 
 /// The version of the JSON.
 const FORMAT: u32 = 1;
+
+/// Zones are read off a real allocator, which is set up only if it needs no more than this.
+const METADATA_LIMIT: usize = 1 << 30;
 
 /// Show the ranges, zones and watermarks of a memory map, and each engine's metadata for it
 #[derive(Debug, clap::Args)]
@@ -73,6 +77,15 @@ impl Args {
             human(page)
         )?;
         section(out, "Usable ranges", 0, &range_rows(&usable, page))?;
+        match zone_rows(&layout) {
+            Ok(rows) => section(
+                out,
+                "Zones in pages, with the watermarks of `--reserves linux`",
+                2,
+                &rows,
+            )?,
+            Err(error) => output::warn(format_args!("the zones are not shown: {error}")),
+        }
         if !layout.distances.is_empty() {
             section(
                 out,
@@ -125,6 +138,38 @@ fn range_rows(usable: &Listing, page: u64) -> Vec<Vec<String>> {
             }),
     );
     rows
+}
+
+fn zone_rows(layout: &Layout) -> Result<Vec<Vec<String>>> {
+    let layout = Layout {
+        linux_reserves: true,
+        ..layout.clone()
+    };
+    if machine::metadata_bytes(EngineName::Zones, &layout)? > METADATA_LIMIT {
+        let limit = human(METADATA_LIMIT as u64);
+        return Err(Error::bad_input(format_args!(
+            "working them out would take over {limit}"
+        )));
+    }
+    let store = Store::default();
+    let memory = Machine::new(EngineName::Zones, &layout, &store)?.memory();
+    let mut rows = vec![row![
+        "node", "zone", "spanned", "present", "managed", "min", "low", "high"
+    ]];
+    for zone in memory.into_iter().flat_map(Memory::zones) {
+        let pages = [
+            zone.span.len(),
+            zone.present,
+            zone.managed,
+            zone.min,
+            zone.low,
+            zone.high,
+        ];
+        let mut row = row![zone.node, zone.kind.name()];
+        row.extend(pages.map(|count| grouped(count as u64)));
+        rows.push(row);
+    }
+    Ok(rows)
 }
 
 fn distance_rows(distances: &[u8]) -> Vec<Vec<String>> {

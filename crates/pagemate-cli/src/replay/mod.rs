@@ -58,9 +58,9 @@ impl<'a> Replay<'a> {
         let layout = setup.page_layout(trace, engine);
         let mut machine = Machine::new(engine, &layout, store)?;
         let mut figures = Figures::new(trace, &machine);
-        let page_timing = pages::replay(trace, &layout, &mut machine, &mut figures, observer)?;
-        machine.check()?;
-        figures.free_huge_pages = pages::free_huge_pages(&machine);
+        let page_timing = pages::replay(trace, &mut machine, &mut figures, observer)?;
+        pages::count_huge_pages(&machine, setup.compact, &mut figures);
+        pages::check(&machine, figures.end_live_pages)?;
         Ok(Self {
             figures,
             page_timing,

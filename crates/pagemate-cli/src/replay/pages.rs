@@ -11,7 +11,6 @@ use pagemate::{CpuId, Frame, FrameRange, MigrateType, Request, ZoneKind};
 use super::figures::{Figures, PinnedMean};
 use super::{Observer, Timing};
 use crate::error::{Error, Result};
-use crate::layout::Layout;
 use crate::machine::Machine;
 use crate::progress::Progress;
 use crate::trace::{BLOCK_FRAMES, Occupancy, PageAction, PageOp, Tally, Trace};
@@ -63,10 +62,9 @@ fn changes(ops: &[PageOp], placed: &[Option<Frame>]) -> impl Iterator<Item = Cha
     })
 }
 
-/// Replays the page operations of `trace` on `machine`, which was set up over `layout`.
+/// Replays the page operations of `trace` on `machine`.
 pub(super) fn replay(
     trace: &mut Trace,
-    layout: &Layout,
     machine: &mut Machine<'_>,
     figures: &mut Figures,
     observer: Observer<'_>,
@@ -74,7 +72,7 @@ pub(super) fn replay(
     let label = format!("replaying on {}", machine.name());
     let mut progress = Progress::new(label, Some(trace.page_batches.batches()));
     let mut player = Player {
-        lowest_zone: lowest_zone(layout)?,
+        lowest_zone: lowest_zone(machine),
         slots: vec![None; trace.pages.slots],
         placed: Vec::new(),
         timing: Timing::default(),
@@ -106,12 +104,11 @@ pub(super) fn replay(
     figures.peak_live_pages = tally.peak_live_pages();
     figures.end_live_pages = tally.occupancy().live_pages;
     figures.pinned = pinned.mean();
-    check_free_count(machine, figures.end_live_pages)?;
     Ok(player.timing)
 }
 
 struct Player {
-    /// The lowest zone with memory, if the machine has zones.
+    /// The lowest zone with memory, if the machine has any for devices.
     lowest_zone: Option<ZoneKind>,
     /// The first frame of each allocation; `None` if the engine failed it.
     slots: Vec<Option<Frame>>,
@@ -163,15 +160,9 @@ impl Player {
     }
 }
 
-fn lowest_zone(layout: &Layout) -> Result<Option<ZoneKind>> {
-    let first = layout.map()?.runs().next().filter(|_| layout.linux_zones);
-    Ok(first.map(
-        |run| match layout.page_size.address_of(run.frames.start()) {
-            ..0x100_0000 => ZoneKind::Dma,
-            0x100_0000..0x1_0000_0000 => ZoneKind::Dma32,
-            _ => ZoneKind::Normal,
-        },
-    ))
+fn lowest_zone(machine: &Machine<'_>) -> Option<ZoneKind> {
+    let lowest = machine.memory()?.zones().map(|zone| zone.kind).min();
+    lowest.filter(|&kind| kind < ZoneKind::Normal)
 }
 
 #[cold]
@@ -182,8 +173,9 @@ fn refused_free(machine: &Machine<'_>, error: pagemate::Error) -> Error {
     ))
 }
 
-/// The engine's own check cannot know what its callers hold.
-fn check_free_count(machine: &Machine<'_>, live_pages: u64) -> Result<()> {
+/// The engine's own check, and what that cannot know: that its callers hold `live_pages`.
+pub(super) fn check(machine: &Machine<'_>, live_pages: u64) -> Result<()> {
+    machine.check()?;
     let taken = machine.engine().managed_frames() - machine.engine().free_frames();
     if taken as u64 == live_pages {
         return Ok(());
@@ -194,8 +186,17 @@ fn check_free_count(machine: &Machine<'_>, live_pages: u64) -> Result<()> {
     )))
 }
 
-/// The 2 MiB blocks that are wholly free.
-pub(super) fn free_huge_pages(machine: &Machine<'_>) -> u64 {
+/// Counts the huge pages that are to be had at the end, after compaction if `compact` says so.
+pub(super) fn count_huge_pages(machine: &Machine<'_>, compact: bool, figures: &mut Figures) {
+    if let Some(memory) = machine.memory().filter(|_| compact) {
+        figures.free_huge_pages_before_compaction = Some(free_huge_pages(machine));
+        // No event follows, so nothing needs to know where the pages went.
+        figures.pages_moved = memory.compact(&|_from, _to| true) as u64;
+    }
+    figures.free_huge_pages = free_huge_pages(machine);
+}
+
+fn free_huge_pages(machine: &Machine<'_>) -> u64 {
     let mut blocks = 0;
     machine.engine().for_each_free(&mut |free| {
         let Range { start, end } = free.numbers();
