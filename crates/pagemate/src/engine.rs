@@ -77,3 +77,50 @@ pub trait Engine<'a> {
     /// The first invariant that does not hold.
     fn check(&self) -> Result<(), Broken>;
 }
+
+/// Lets a borrowed engine, such as one that was chosen at run time, stand where an owned one can.
+impl<'a, E: Engine<'a> + ?Sized> Engine<'a> for &mut E {
+    fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
+        E::alloc(self, request)
+    }
+
+    fn free(&mut self, first: Frame) -> Result<usize, Error> {
+        E::free(self, first)
+    }
+
+    fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
+        E::free_sized(self, allocation)
+    }
+
+    fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {
+        E::free_range(self, range)
+    }
+
+    fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
+        E::metadata_bytes_to_add(self, range)
+    }
+
+    fn add_range(
+        &mut self,
+        range: FrameRange,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), Error> {
+        E::add_range(self, range, metadata)
+    }
+
+    fn free_frames(&self) -> usize {
+        E::free_frames(self)
+    }
+
+    fn managed_frames(&self) -> usize {
+        E::managed_frames(self)
+    }
+
+    fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) {
+        E::for_each_free(self, visit);
+    }
+
+    fn check(&self) -> Result<(), Broken> {
+        E::check(self)
+    }
+}

@@ -57,6 +57,44 @@ pub enum Error {
     Limit(Limit),
     /// This engine cannot serve such a request.
     Unsupported,
+    /// A heap was given a bad pointer.
+    Misuse {
+        /// What is wrong with it.
+        kind: MisuseKind,
+        /// The pointer.
+        address: usize,
+    },
+}
+
+/// How a caller has broken a heap's rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MisuseKind {
+    /// The pointer lies in no page that the heap holds.
+    ForeignPointer,
+    /// The pointer lies in the heap, but not at the start of an object.
+    InteriorPointer,
+    /// The object is free already.
+    DoubleFree,
+    /// The object does not belong to the cache that it was given to.
+    WrongCache,
+    /// The bytes just before or after the object were overwritten.
+    RedZone,
+    /// The object was written to while it was free.
+    UseAfterFree,
+}
+
+impl fmt::Display for MisuseKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ForeignPointer => "foreign pointer",
+            Self::InteriorPointer => "pointer into an object",
+            Self::DoubleFree => "double free",
+            Self::WrongCache => "object of another cache",
+            Self::RedZone => "red zone overwritten",
+            Self::UseAfterFree => "write after free",
+        })
+    }
 }
 
 /// What was lacking when memory ran out.
@@ -120,6 +158,7 @@ impl fmt::Display for Error {
             Self::BadSetting(rule) => write!(f, "bad setting: {rule}"),
             Self::Limit(limit) => write!(f, "past a limit: {limit}"),
             Self::Unsupported => f.write_str("this engine cannot serve such a request"),
+            Self::Misuse { kind, address } => write!(f, "{kind} at {address:#x}"),
         }
     }
 }
@@ -181,6 +220,12 @@ pub enum Invariant {
     OneOwner,
     /// Every frame's record is well formed.
     FrameState,
+    /// A slab's counts agree with its free chain, and its red zones and poison are intact.
+    Slab,
+    /// A cache's totals equal the sums over its slabs.
+    ObjectCount,
+    /// Every object is exactly one of live, cached and free in its slab.
+    OneHolder,
 }
 
 impl Invariant {
@@ -214,6 +259,9 @@ impl fmt::Display for Broken {
             Invariant::Aligned => "a block is not aligned to its size",
             Invariant::OneOwner => "a frame has no owner, or two",
             Invariant::FrameState => "a frame's record is malformed",
+            Invariant::Slab => "a slab's free chain, red zones or poison are damaged",
+            Invariant::ObjectCount => "a cache's count of slabs or objects is wrong",
+            Invariant::OneHolder => "an object is free twice",
         })?;
         self.frame.map_or(Ok(()), |frame| write!(f, " at {frame}"))
     }

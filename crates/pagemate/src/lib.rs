@@ -39,6 +39,10 @@ mod memory;
 
 pub mod report;
 
+mod slab;
+
+pub mod heap;
+
 pub use engine::Engine;
 pub use error::{Broken, Error, Invariant, Limit, Scarcity};
 pub use map::{MemoryMap, Region, Run, Runs};

@@ -1,0 +1,105 @@
+//! Rust's two allocator traits, for [`Heap`].
+
+#![allow(unsafe_code)]
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::{self, NonNull};
+
+use allocator_api2::alloc::{AllocError, Allocator};
+
+use super::Heap;
+use crate::slab::PageSource;
+
+// SAFETY: objects have the size and alignment of their layout, and belong to one owner until they
+// are freed. The heap does not unwind.
+unsafe impl<S: PageSource> GlobalAlloc for Heap<'_, S> {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        self.alloc_layout(layout)
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
+        // SAFETY: the caller gives up a live object, which is not null.
+        unsafe { self.free_layout(NonNull::new_unchecked(object), layout) }
+    }
+
+    unsafe fn realloc(&self, object: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller owns a live object, which is not null.
+        let moved = unsafe {
+            self.resize(
+                NonNull::new_unchecked(object),
+                layout.size(),
+                size,
+                layout.align(),
+            )
+        };
+        moved.map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+}
+
+/// For the collections of `allocator-api2`, and of crates built on it such as `hashbrown`.
+///
+/// ```
+/// # use pagemate::{heap::{Heap, HeapSettings}, PageSize, platform::Threads};
+/// # let mut region = Box::new_uninit_slice(1 << 20);
+/// # let heap = Heap::in_region(Threads, &mut region, PageSize::SIZE_4K, HeapSettings::new())?;
+/// let mut numbers = allocator_api2::vec::Vec::with_capacity_in(16, &heap);
+/// numbers.extend(0..16_u32);
+/// assert_eq!(heap.stats().used_bytes, 64);
+/// # Ok::<(), pagemate::Error>(())
+/// ```
+// SAFETY: as for `GlobalAlloc`. Objects lie in the source's memory, which outlasts the heap and
+// does not move with it.
+unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
+    #[inline]
+    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
+        let object = match layout.size() {
+            0 => layout.dangling_ptr(),
+            _ => self.alloc_layout(layout).ok_or(AllocError)?,
+        };
+        Ok(NonNull::slice_from_raw_parts(object, layout.size()))
+    }
+
+    #[inline]
+    unsafe fn deallocate(&self, object: NonNull<u8>, layout: Layout) {
+        if layout.size() != 0 {
+            // SAFETY: the caller gives up a live object.
+            unsafe { self.free_layout(object, layout) }
+        }
+    }
+
+    unsafe fn grow(
+        &self,
+        object: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<[u8]>, AllocError> {
+        if old.size() == 0 {
+            return self.allocate(new);
+        }
+        // SAFETY: the caller owns a live object.
+        let moved = unsafe { self.resize(object, old.size(), new.size(), new.align()) };
+        Ok(NonNull::slice_from_raw_parts(
+            moved.map_err(|_| AllocError)?,
+            new.size(),
+        ))
+    }
+
+    unsafe fn shrink(
+        &self,
+        object: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<[u8]>, AllocError> {
+        // SAFETY: the caller owns a live object, and `grow` takes a smaller size as well.
+        unsafe {
+            if new.size() != 0 {
+                return self.grow(object, old, new);
+            }
+            self.deallocate(object, old);
+        }
+        self.allocate(new)
+    }
+}

@@ -1,0 +1,182 @@
+//! Setting up a heap over a page source, and telling it of more memory.
+
+#![allow(unsafe_code)]
+
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use super::classes::Classes;
+use super::registry::Registry;
+use super::{Heap, HeapSettings, Plan};
+use crate::atomic::AtomicUsize;
+use crate::error::Error;
+use crate::map::MemoryMap;
+use crate::raw::{Budget, Carver};
+use crate::slab::{PageMap, PageSource, SlabPolicy, Supply};
+use crate::units::{Frame, FrameRange};
+
+/// The description of a heap, from [`Heap::builder`]: ask for the size of its metadata, then lend
+/// the bytes.
+///
+/// ```
+/// use pagemate::heap::{Heap, HeapSettings};
+/// use pagemate::{Memory, MemoryMap, PageSize, Region, platform::Threads};
+///
+/// let mut ram = Vec::<u8>::with_capacity(8 << 20);
+/// let start = ram.as_mut_ptr() as u64;
+/// let regions = [Region::usable(start..start + (8 << 20))];
+/// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
+///
+/// let pages = Memory::builder(map, Threads).cpus(2);
+/// let mut for_pages = Box::new_uninit_slice(pages.metadata_bytes()?);
+/// let memory = pages.build(&mut for_pages)?;
+///
+/// let builder = Heap::builder(map).settings(HeapSettings::new().cpus(2));
+/// let mut for_heap = Box::new_uninit_slice(builder.metadata_bytes()?);
+/// // SAFETY: the map describes `ram`, which nothing else uses.
+/// let heap = unsafe { builder.build(&memory, &mut for_heap)? };
+///
+/// heap.alloc(100_000)?;
+/// assert_eq!(memory.managed_frames() - memory.free_frames(), 25);
+/// # Ok::<(), pagemate::Error>(())
+/// ```
+#[derive(Debug)]
+#[must_use]
+pub struct HeapBuilder<'a, 'm, S> {
+    map: MemoryMap<'m>,
+    settings: HeapSettings<'a>,
+    direct_map: usize,
+    source: PhantomData<fn(S)>,
+}
+
+impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
+    /// With these settings.
+    pub fn settings(mut self, settings: HeapSettings<'a>) -> Self {
+        self.settings = settings;
+        self
+    }
+
+    /// Says that physical address p is mapped at p + `offset`, wrapping. The default is 0.
+    ///
+    /// No object can be aligned more strictly than `offset` is, which is to a page at least.
+    pub fn direct_map(mut self, offset: usize) -> Self {
+        self.direct_map = offset;
+        self
+    }
+
+    /// The bytes that [`build`](Self::build) needs: five words a page, of which it writes one,
+    /// and the size classes with their per-CPU arrays.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Limit`] with no CPU or too many, or more memory than the address space holds.
+    pub fn metadata_bytes(&self) -> Result<usize, Error> {
+        let (ranges, pages) = self.ranges_and_pages();
+        let classes = Classes::<S::Platform>::budget(self.plan(pages)?, self.align())?;
+        PageMap::budget(classes, ranges, pages).bytes()
+    }
+
+    /// Makes the heap. It takes no page yet, and never uses one that it has not been told of.
+    ///
+    /// # Errors
+    ///
+    /// As [`metadata_bytes`](Self::metadata_bytes); [`Error::MetadataTooSmall`];
+    /// [`Error::BadSetting`] if the direct map is not page-aligned or puts a page at address 0.
+    ///
+    /// # Safety
+    ///
+    /// `source` counts in the map's page size. For `'a`, every frame of the map that it hands out
+    /// is memory that can be read and written at the direct map, and that nothing else uses. If
+    /// that memory is a Rust allocation, its provenance is exposed, as `pointer as usize` does.
+    pub unsafe fn build(
+        self,
+        source: S,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<Heap<'a, S>, Error> {
+        let carver = &mut Carver::new(metadata, self.metadata_bytes()?)?;
+        let plan = self.plan(self.ranges_and_pages().1)?;
+        let ranges = self.map.runs().map(|run| run.frames);
+        let map = PageMap::new(self.map.page_size(), self.direct_map, ranges, carver)?;
+        Ok(Heap {
+            classes: Classes::new(source.platform(), plan, self.align(), carver)?,
+            urgency: self.settings.urgency,
+            plan,
+            registry: Registry::new(source.platform()),
+            supply: Supply::new(source, map, self.settings.hook),
+            large_pages: AtomicUsize::new(0),
+            failures: AtomicUsize::new(0),
+        })
+    }
+
+    fn ranges_and_pages(&self) -> (usize, usize) {
+        let runs = self.map.runs();
+        runs.fold((0, 0), |(ranges, pages), run| {
+            (ranges + 1, pages + run.frames.len())
+        })
+    }
+
+    fn align(&self) -> usize {
+        PageMap::largest_alignment_at(self.direct_map)
+    }
+
+    fn plan(&self, pages: usize) -> Result<Plan, Error> {
+        let (settings, page_size) = (self.settings, self.map.page_size());
+        let memory = pages
+            .saturating_mul(page_size.bytes())
+            .max(settings.expected_bytes);
+        Ok(Plan {
+            policy: SlabPolicy::new(page_size, memory),
+            memory,
+            cpus: settings.cpus_for(memory)?,
+            debug: settings.debug,
+        })
+    }
+}
+
+impl<'a, S: PageSource> Heap<'a, S> {
+    /// Starts to describe a heap whose source hands out the frames of `map`.
+    pub fn builder(map: MemoryMap<'_>) -> HeapBuilder<'a, '_, S> {
+        HeapBuilder {
+            map,
+            settings: HeapSettings::new(),
+            direct_map: 0,
+            source: PhantomData,
+        }
+    }
+
+    /// The bytes that [`add_range`](Self::add_range) needs for `range`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Limit`] if the range is too large.
+    pub fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
+        PageMap::budget(Budget::default(), 1, range.len()).bytes()
+    }
+
+    /// Tells the heap of more frames. Do this first, and then add them to the source.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ZeroSize`], [`Error::AlreadyManaged`], [`Error::MetadataTooSmall`],
+    /// [`Error::BadSetting`] for the page at address 0, or [`Error::Limit`].
+    ///
+    /// # Safety
+    ///
+    /// What [`HeapBuilder::build`] demands of the map's frames holds for these.
+    pub unsafe fn add_range(
+        &self,
+        range: FrameRange,
+        metadata: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), Error> {
+        let carver = &mut Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
+        let tables = self.supply.map.prepare(range, carver)?;
+        let insert = || self.supply.map.insert(&tables);
+        self.registry.exclusively(self.supply.platform(), insert)
+    }
+
+    /// The frame that lies behind `pointer` in the direct map.
+    pub fn frame_of(&self, pointer: NonNull<u8>) -> Frame {
+        self.supply.map.frame_at(pointer.addr().get())
+    }
+}

@@ -1,0 +1,320 @@
+//! A heap that can be a `static`, and so the global allocator.
+
+#![allow(unsafe_code)]
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::UnsafeCell;
+use core::fmt;
+use core::mem::MaybeUninit;
+use core::ptr::{self, NonNull};
+
+use super::region::length_for;
+use super::{Heap, HeapSettings};
+use crate::atomic::Ordering;
+use crate::atomic::native::AtomicBool;
+use crate::error::{Error, MisuseKind};
+use crate::memory::Memory;
+use crate::platform::{Platform, RawMutex};
+use crate::slab::Misuse;
+use crate::units::PageSize;
+
+/// How often the out-of-memory hook is called for one request.
+const GROWTH_ATTEMPTS: usize = 8;
+
+const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is set up already");
+
+type StaticHeap<P> = Heap<'static, Memory<'static, P>>;
+type Attempt = Result<NonNull<u8>, Error>;
+
+/// A request that a [`GlobalHeap`] could not meet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shortfall {
+    /// The request.
+    pub layout: Layout,
+    /// The length of a region that would serve it, with its metadata and alignment.
+    pub region_bytes: usize,
+}
+
+/// A zoned page allocator and a heap, behind a `const` constructor.
+///
+/// ```
+/// use pagemate::{heap::GlobalHeap, platform::Threads};
+///
+/// static mut ARENA: [u8; 1 << 20] = [0; _];
+/// #[global_allocator]
+/// // SAFETY: nothing else uses the arena.
+/// static HEAP: GlobalHeap<Threads> = unsafe { GlobalHeap::new(Threads).over(&raw mut ARENA) };
+///
+/// # fn main() {
+/// let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
+/// assert!(HEAP.get().unwrap().stats().used_bytes >= size_of_val(&squares[..]));
+/// # }
+/// ```
+///
+/// Where the memory is known only at run time, leave out [`over`](Self::over) and call
+/// [`init`](Self::init), or [`init_with`](Self::init_with) for a heap that you have built.
+#[repr(C)]
+pub struct GlobalHeap<P: Platform + 'static> {
+    /// Set once `heap` is written, which it then never is again.
+    ready: AtomicBool,
+    /// Held while `heap` is written.
+    setting_up: P::Lock,
+    platform: P,
+    /// The memory to start with on first use.
+    region: Option<NonNull<[MaybeUninit<u8>]>>,
+    page_size: Option<PageSize>,
+    settings: HeapSettings<'static>,
+    grow: Option<fn(&Self, Shortfall) -> bool>,
+    heap: UnsafeCell<MaybeUninit<StaticHeap<P>>>,
+}
+
+// SAFETY: the heap is written once, under the lock, and shared only after that. So is the region
+// claimed. Any thread may make the heap's copy of the platform, hence `Send`.
+unsafe impl<P: Platform + Send> Sync for GlobalHeap<P> {}
+
+impl<P: Platform + Clone> GlobalHeap<P> {
+    /// A heap with no memory yet.
+    pub const fn new(platform: P) -> Self {
+        Self {
+            ready: AtomicBool::new(false),
+            setting_up: P::Lock::INIT,
+            platform,
+            region: None,
+            page_size: None,
+            settings: HeapSettings::new(),
+            grow: None,
+            heap: UnsafeCell::new(MaybeUninit::uninit()),
+        }
+    }
+
+    /// Sets itself up over `region` when it is first used.
+    ///
+    /// # Safety
+    ///
+    /// `region` can be read and written for the rest of the program, and nothing else uses it.
+    #[must_use]
+    pub const unsafe fn over(mut self, region: *mut [u8]) -> Self {
+        self.region = NonNull::new(region as *mut [MaybeUninit<u8>]);
+        self
+    }
+
+    /// With these settings.
+    #[must_use]
+    pub const fn settings(mut self, settings: HeapSettings<'static>) -> Self {
+        self.settings = settings;
+        self
+    }
+
+    /// With pages of this size. The default is 4 KiB, and down to 256 bytes where that makes
+    /// fewer than 128 pages.
+    #[must_use]
+    pub const fn page_size(mut self, page_size: PageSize) -> Self {
+        self.page_size = Some(page_size);
+        self
+    }
+
+    /// Calls `hook` when a request fails, with no lock held. If it returns true, having
+    /// [added a region](Self::add_region) or freed something, the request is tried again, up to
+    /// eight times.
+    ///
+    /// The hook must not unwind, and may allocate only through [`get`](Self::get), which bypasses
+    /// it.
+    #[must_use]
+    pub const fn on_out_of_memory(mut self, hook: fn(&Self, Shortfall) -> bool) -> Self {
+        self.grow = Some(hook);
+        self
+    }
+
+    /// Sets the heap up over `region`.
+    ///
+    /// # Errors
+    ///
+    /// As [`Heap::in_region`], and [`Error::BadSetting`] if it has memory already.
+    pub fn init(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<(), Error> {
+        self.get().map_or(Ok(()), |_| Err(SET_UP_ALREADY))?;
+        self.set_up(|| self.heap_in(region))
+    }
+
+    /// Installs a heap that you have built, with its own zones, platform and settings.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::BadSetting`] if this one has memory already.
+    pub fn init_with(&self, heap: Heap<'static, Memory<'static, P>>) -> Result<(), Error> {
+        self.get().map_or(Ok(()), |_| Err(SET_UP_ALREADY))?;
+        self.set_up(|| Ok(heap))
+    }
+
+    /// Adds `region`, or sets the heap up over it if it has no memory yet.
+    ///
+    /// # Errors
+    ///
+    /// As [`Heap::add_region`].
+    pub fn add_region(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<(), Error> {
+        let mut region = Some(region);
+        let started = match self.get() {
+            Some(_) => Ok(()),
+            None => self.set_up(|| self.heap_in(region.take().unwrap_or_default())),
+        };
+        // The region is left if the heap was there, or another CPU has just set it up.
+        self.if_ready()
+            .zip(region)
+            .map_or(started, |(heap, region)| heap.add_region(region))
+    }
+
+    /// The heap, for its figures, its caches and its pages. `None` while it has no memory.
+    pub fn get(&self) -> Option<&Heap<'static, Memory<'static, P>>> {
+        if let (None, Some(region)) = (self.if_ready(), self.region) {
+            // SAFETY: `over` was promised the region. This runs under the lock, and never again
+            // once it has succeeded. A failure shows in the result.
+            let _ = self.set_up(|| self.heap_in(unsafe { &mut *region.as_ptr() }));
+        }
+        self.if_ready()
+    }
+
+    #[inline(always)]
+    fn if_ready(&self) -> Option<&StaticHeap<P>> {
+        // SAFETY: the flag is set after the heap is written.
+        self.ready
+            .load(Ordering::Acquire)
+            .then(|| unsafe { (*self.heap.get()).assume_init_ref() })
+    }
+
+    /// Installs what `make` returns, unless there is a heap already.
+    #[cold]
+    fn set_up(&self, make: impl FnOnce() -> Result<StaticHeap<P>, Error>) -> Result<(), Error> {
+        // SAFETY: the lock is released and the interrupts are restored below. While the flag is
+        // clear, only the holder of the lock touches the cell.
+        unsafe {
+            let saved = self.platform.disable_interrupts();
+            self.platform.lock(&self.setting_up);
+            let heap = self.if_ready().map_or_else(make, |_| Err(SET_UP_ALREADY));
+            let outcome = heap.map(|heap| {
+                (*self.heap.get()).write(heap);
+                self.ready.store(true, Ordering::Release);
+            });
+            self.platform.unlock(&self.setting_up);
+            self.platform.restore_interrupts(saved);
+            outcome
+        }
+    }
+
+    fn heap_in(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<StaticHeap<P>, Error> {
+        let page_size = self.page_size_for(region.len());
+        Heap::in_region(self.platform.clone(), region, page_size, self.settings)
+    }
+
+    fn page_size_for(&self, length: usize) -> PageSize {
+        let bytes = (length.max(self.settings.expected_bytes) / 128).clamp(256, 4096);
+        let fitting = PageSize::new(1 << bytes.ilog2());
+        self.page_size.or(fitting).unwrap_or(PageSize::SIZE_4K)
+    }
+
+    /// Tries `attempt` on the heap, and again after each success of the hook.
+    #[cold]
+    #[inline(never)]
+    fn insist(&self, layout: Layout, attempt: &dyn Fn(&StaticHeap<P>) -> Attempt) -> *mut u8 {
+        for growths in 0.. {
+            match self.get().map(attempt) {
+                Some(Ok(object)) => return object.as_ptr(),
+                Some(Err(Error::Misuse { .. })) => break,
+                _ if growths < GROWTH_ATTEMPTS && self.ask_for_more(layout) => {}
+                _ => break,
+            }
+        }
+        ptr::null_mut()
+    }
+
+    fn ask_for_more(&self, layout: Layout) -> bool {
+        self.grow.is_some_and(|grow| {
+            let region_bytes = self.region_bytes(layout);
+            region_bytes.is_some_and(|region_bytes| {
+                grow(
+                    self,
+                    Shortfall {
+                        layout,
+                        region_bytes,
+                    },
+                )
+            })
+        })
+    }
+
+    /// `None` if no region could be long enough.
+    fn region_bytes(&self, layout: Layout) -> Option<usize> {
+        // A size class rounds up by less than a half, and its red zones by less than its size.
+        let size = layout.pad_to_align().size();
+        let rounding = size.min(32 << 10) * if self.settings.debug { 4 } else { 1 } / 2;
+        let wanted = size.checked_add(rounding)?.checked_add(layout.align())?;
+        if let Some(heap) = self.if_ready() {
+            return length_for(
+                wanted,
+                |_| heap.page_size(),
+                |_, pages| heap.needs_to_add(pages),
+            );
+        }
+        let page_size = |length| self.page_size_for(length);
+        length_for(wanted, page_size, |length, pages| {
+            StaticHeap::needs_to_start(&self.platform, pages, page_size(length), self.settings)
+        })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn alloc_slowly(&self, layout: Layout) -> *mut u8 {
+        self.insist(layout, &|heap| {
+            heap.alloc_slowly(layout.size(), layout.align(), heap.urgency)
+        })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn free_without_a_heap(&self, object: *mut u8) {
+        if let Some(hook) = self.settings.hook {
+            hook(&Misuse {
+                kind: MisuseKind::ForeignPointer,
+                address: object.addr(),
+                cache: None,
+            });
+        }
+    }
+}
+
+// SAFETY: every call goes to the heap, which keeps the trait's promises.
+unsafe impl<P: Platform + Clone> GlobalAlloc for GlobalHeap<P> {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let cached = self
+            .if_ready()
+            .and_then(|heap| heap.pop(layout.size(), layout.align()));
+        cached.map_or_else(|| self.alloc_slowly(layout), NonNull::as_ptr)
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
+        match self.if_ready() {
+            // SAFETY: the caller's promise is passed on.
+            Some(heap) => unsafe { heap.dealloc(object, layout) },
+            None => self.free_without_a_heap(object),
+        }
+    }
+
+    unsafe fn realloc(&self, object: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller owns a live object, which is not null and stays valid if an attempt
+        // fails, and has promised that the new size makes a layout.
+        unsafe {
+            let new = Layout::from_size_align_unchecked(size, old.align());
+            let object = NonNull::new_unchecked(object);
+            self.insist(new, &|heap| {
+                heap.resize(object, old.size(), size, old.align())
+            })
+        }
+    }
+}
+
+impl<P: Platform + Clone> fmt::Debug for GlobalHeap<P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("GlobalHeap").field(&self.if_ready()).finish()
+    }
+}

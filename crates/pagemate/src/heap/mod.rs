@@ -1,0 +1,140 @@
+//! Small objects: `kmalloc`, named object caches, and Rust's allocator traits.
+//!
+//! | To | Use |
+//! |---|---|
+//! | be the `#[global_allocator]` | [`GlobalHeap`] |
+//! | manage one region of memory | [`Heap::in_region`] |
+//! | stand on a [`Memory`] of your own | [`Heap::builder`] |
+//! | stand on a textbook engine | [`EngineSource`], then [`Heap::builder`] |
+//! | keep objects of one type | [`Cache`], [`Pool`], or without a type [`RawCache`] |
+
+mod classes;
+mod registry;
+mod settings;
+
+mod builder;
+mod inspect;
+mod kmalloc;
+mod large;
+
+mod adapters;
+mod raw_cache;
+mod slabinfo;
+mod typed;
+
+mod region;
+
+mod global;
+
+pub use crate::error::MisuseKind;
+pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource};
+pub use builder::HeapBuilder;
+pub use global::{GlobalHeap, Shortfall};
+pub use inspect::HeapStats;
+pub use raw_cache::RawCache;
+pub use settings::{CacheSettings, HeapSettings};
+pub use typed::{Cache, Object, Pool};
+
+use core::fmt;
+
+use crate::atomic::AtomicUsize;
+use crate::memory::{Hooks, Memory, Shortage};
+use crate::request::Urgency;
+use crate::slab::{SlabPolicy, Supply, Surplus};
+use crate::units::PageSize;
+use classes::Classes;
+use registry::Registry;
+
+/// A SLUB heap over the pages of `S`, with metadata that is lent for `'a`.
+///
+/// It is a value that can be moved, and shared between CPUs. Dropping it returns nothing to its
+/// source: [`shrink`](Self::shrink) it first.
+///
+/// ```
+/// use pagemate::heap::{Heap, HeapSettings, MisuseKind};
+/// use pagemate::{PageSize, platform::Threads};
+///
+/// let mut region = Box::new_uninit_slice(1 << 20);
+/// let heap = Heap::in_region(Threads, &mut region, PageSize::SIZE_4K, HeapSettings::new())?;
+///
+/// let object = heap.alloc(100)?;
+/// // SAFETY: the object is not used again, and the second free comes right after the first.
+/// unsafe {
+///     assert_eq!(heap.usable_size(object), Ok(112));
+///     heap.free(object)?;
+///     assert_eq!(heap.free(object).unwrap_err().kind, MisuseKind::DoubleFree);
+/// }
+/// heap.shrink();
+/// assert_eq!(heap.held_pages(), 0);
+/// # Ok::<(), pagemate::Error>(())
+/// ```
+#[repr(C)]
+pub struct Heap<'a, S: PageSource> {
+    classes: Classes<'a, S::Platform>,
+    /// That of the calls which name none.
+    urgency: Urgency,
+    plan: Plan,
+    supply: Supply<'a, S>,
+    registry: Registry<'a, S::Platform>,
+    large_pages: AtomicUsize,
+    failures: AtomicUsize,
+}
+
+/// The figures by which every cache of a heap is sized.
+#[derive(Clone, Copy, Debug)]
+struct Plan {
+    policy: SlabPolicy,
+    /// The bytes that the heap expects to have.
+    memory: usize,
+    cpus: usize,
+    debug: bool,
+}
+
+impl<S: PageSource> Heap<'_, S> {
+    /// Where the pages come from.
+    pub fn source(&self) -> &S {
+        &self.supply.source
+    }
+
+    /// The size of a page.
+    pub fn page_size(&self) -> PageSize {
+        self.supply.map.page_size()
+    }
+
+    /// Returns every CPU's cached objects to their slabs, and every empty slab to the source.
+    /// Returns the number of pages that went back.
+    ///
+    /// The heap does this itself before it fails a request. So that requests for pages get the
+    /// same service, pass the heap to [`Memory::set_hooks`], or call this from your own hooks.
+    pub fn shrink(&self) -> usize {
+        let supply = &self.supply;
+        let mut pages = 0;
+        for class in self.classes.all() {
+            pages += class.shrink(supply);
+        }
+        let drained = self.registry.each(supply.platform(), |cache| {
+            let mut surplus = Surplus::default();
+            cache.drain(supply, &mut surplus);
+            (surplus, cache.name(), cache.shape.is_debug())
+        });
+        for (surplus, name, debug) in drained {
+            pages += surplus.settle(supply, name, debug);
+        }
+        pages
+    }
+}
+
+/// The least that a host can do in the page allocator's slow path: shrink the heap.
+impl<S: PageSource> Hooks<S::Platform> for Heap<'_, S> {
+    fn reclaim(&self, _: &Memory<'_, S::Platform>, _: &Shortage) -> usize {
+        self.shrink()
+    }
+}
+
+impl<S: PageSource> fmt::Debug for Heap<'_, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Heap")
+            .field("held_pages", &self.held_pages())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,378 @@
+//! One cache: the fast paths over its sheaves, and the slow paths that refill and spill them.
+
+#![allow(unsafe_code)]
+
+use core::ptr::{self, NonNull};
+
+use super::depot::{Depot, Surplus};
+use super::misuse::{CacheName, Misuse};
+use super::page_map::{Entry, PageMap, Spot};
+use super::shape::{Shape, SlabPolicy};
+use super::sheaf::Sheaf;
+use super::slots::{Constructor, Slab, Slabs, Slot};
+use super::source::PageSource;
+use super::supply::{Supply, without_waiting};
+use crate::error::{Error, Limit, MisuseKind};
+use crate::platform::Platform;
+use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::request::{MigrateType, Request, Urgency, ZoneKind};
+
+/// What a named cache has, and a size class lacks.
+pub(crate) struct Identity<'a> {
+    pub(crate) name: CacheName,
+    pub(crate) constructor: Option<Constructor<'a>>,
+    pub(crate) migrate_type: MigrateType,
+    pub(crate) zone: Option<ZoneKind>,
+}
+
+/// How much free memory a cache may sit on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Capacity {
+    cpus: usize,
+    sheaf: usize,
+    barn: usize,
+    spare_slabs: usize,
+}
+
+impl Capacity {
+    /// The slots of an array that fill a cache line. Longer arrays come in whole lines.
+    const LINE: usize = 8;
+
+    /// For a cache of `shape` on a heap of `memory` bytes.
+    pub(crate) fn new(shape: &Shape, policy: SlabPolicy, memory: usize, cpus: usize) -> Self {
+        let bytes = (memory / cpus / 256).min(256 << 10);
+        let most = if policy.is_tight() { Self::LINE } else { 64 };
+        let sheaf = match (bytes / shape.slot()).clamp(2, most) {
+            _ if shape.debug => 0,
+            few @ ..Self::LINE => few,
+            many => many - many % Self::LINE,
+        };
+        let has_barn = cpus > 1 && !policy.is_tight();
+        Self {
+            cpus,
+            sheaf,
+            barn: usize::from(has_barn) * (bytes / shape.slot()).min(4 * sheaf),
+            spare_slabs: if policy.is_tight() { 1 } else { 2 },
+        }
+    }
+
+    /// The length of one CPU's array, with the gap that keeps it off the next one's cache lines.
+    fn stride(self) -> usize {
+        self.sheaf + usize::from(self.cpus > 1 && self.sheaf > 0) * (Self::LINE - 1)
+    }
+
+    fn slots(self) -> usize {
+        self.cpus * self.stride() + self.barn
+    }
+}
+
+/// A cache of objects of one shape. It stays where it is for as long as it has slabs, because
+/// their pages' entries hold its address, whose low six bits they use too.
+#[repr(C, align(64))]
+pub(crate) struct SlabCache<'a, P: Platform> {
+    pub(super) sheaves: PerCpu<'a, P, Sheaf<'a>>,
+    pub(crate) shape: Shape,
+    identity: Option<&'a Identity<'a>>,
+    pub(super) depot: Locked<P, Depot<'a>>,
+}
+
+impl<'a, P: Platform> SlabCache<'a, P> {
+    /// `budget` with room for what [`new`](Self::new) carves.
+    pub(crate) fn budget(budget: Budget, capacity: Capacity) -> Budget {
+        budget
+            .slice::<Slot>(capacity.slots())
+            .slice::<Locked<P, Sheaf<'a>>>(capacity.cpus)
+    }
+
+    pub(crate) fn new(
+        platform: &P,
+        shape: Shape,
+        capacity: Capacity,
+        identity: Option<&'a Identity<'a>>,
+        carver: &mut Carver<'a>,
+    ) -> Result<Self, Error> {
+        let slots = carver.slice(capacity.slots(), |_| Slot::NONE)?;
+        let (slots, barn) = slots.split_at_mut(capacity.cpus * capacity.stride());
+        let mut arrays = slots.chunks_mut(capacity.stride().max(1));
+        let sheaves = carver.slice(capacity.cpus, |_| {
+            let array = arrays.next().unwrap_or_default();
+            Locked::new(platform, Sheaf::closed(&mut array[..capacity.sheaf]))
+        })?;
+        let depot = Depot::new(Sheaf::closed(barn), capacity.spare_slabs);
+        Ok(Self {
+            sheaves: PerCpu::new(sheaves).ok_or(Error::Limit(Limit::Cpus))?,
+            shape,
+            identity,
+            depot: Locked::new(platform, depot),
+        })
+    }
+
+    /// The cache that an entry names.
+    ///
+    /// # Safety
+    ///
+    /// `address` comes from the entry of a slab that lasts for `'c`, on a heap of this platform.
+    #[inline(always)]
+    pub(crate) unsafe fn at<'c>(address: usize) -> &'c Self {
+        // SAFETY: `grow` exposed the address, and a cache outlives its slabs.
+        unsafe { &*ptr::with_exposed_provenance(address) }
+    }
+
+    pub(crate) fn name(&self) -> CacheName {
+        let class = || CacheName::of_class(self.shape.size());
+        self.identity.map_or_else(class, |identity| identity.name)
+    }
+
+    /// The fast path of allocation: the top of this CPU's sheaf.
+    #[inline(always)]
+    pub(crate) fn pop(&self, platform: &P) -> Option<NonNull<u8>> {
+        self.sheaves.try_local(platform)?.pop().map(Slot::hand_out)
+    }
+
+    /// The fast path of a free. It refuses whatever is unusual, and [`free`](Self::free) sorts
+    /// that out. `spot` is where it lies.
+    ///
+    /// # Safety
+    ///
+    /// If `object` is a live object of this cache, its holder gives it up.
+    #[inline(always)]
+    pub(crate) unsafe fn push(&self, platform: &P, spot: Spot, object: NonNull<u8>) -> bool {
+        if !self.starts_slot(spot) {
+            return false;
+        }
+        prefetch(object);
+        // SAFETY: the object starts a slot, and is given up.
+        let freed = unsafe { Slot::given_up(object) };
+        self.sheaves
+            .try_local(platform)
+            .is_some_and(|mut sheaf| sheaf.push(freed))
+    }
+
+    /// Whether a slot of this cache starts at `spot`.
+    #[inline(always)]
+    pub(crate) fn starts_slot(&self, spot: Spot) -> bool {
+        let distance = spot.distance_to_end(ptr::from_ref(self).addr());
+        distance.is_some_and(|distance| self.shape.starts_slot(distance))
+    }
+
+    /// Allocates an object. `shrink_heap` is called before memory is declared to be out.
+    pub(crate) fn alloc<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        urgency: Urgency,
+        shrink_heap: &dyn Fn(),
+    ) -> Result<NonNull<u8>, Error> {
+        let (usual, fewest) = (self.shape.pages(), self.shape.fewest_pages());
+        let restock = || self.restock(supply, None);
+        let grow = |pages, urgency| self.grow(supply, pages, urgency).ok();
+        let found = restock()
+            .or_else(|| (usual > fewest).then(|| grow(usual, Urgency::NoWait))?)
+            .or_else(|| grow(fewest, without_waiting(urgency)))
+            .or_else(|| {
+                shrink_heap();
+                restock()
+            });
+        found
+            .map_or_else(|| self.grow(supply, fewest, urgency), Ok)
+            .or_else(|error| {
+                // The source's hooks may have freed objects, but no whole slab.
+                self.shrink(supply);
+                restock().ok_or(error)
+            })
+    }
+
+    /// Frees an object, or reports why not.
+    ///
+    /// # Safety
+    ///
+    /// As for [`push`](Self::push).
+    pub(crate) unsafe fn free<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        object: NonNull<u8>,
+    ) -> Result<(), Misuse> {
+        let mut surplus = Surplus::default();
+        // SAFETY: the caller's promise is passed on.
+        let outcome = unsafe { self.stow(supply, object, &mut surplus) };
+        self.settle(supply, &surplus);
+        outcome.map_err(|kind| supply.report(kind, object.addr().get(), Some(self.name())))
+    }
+
+    /// Returns every cached object to its slab, and every empty slab to the source.
+    pub(crate) fn shrink<S: PageSource<Platform = P>>(&self, supply: &Supply<'a, S>) -> usize {
+        let mut surplus = Surplus::default();
+        self.drain(supply, &mut surplus);
+        self.settle(supply, &surplus)
+    }
+
+    /// The part of [`shrink`](Self::shrink) that may run under the lock of the list of caches.
+    pub(crate) fn drain<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        surplus: &mut Surplus,
+    ) {
+        let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
+        for sheaf in self.sheaves.slots() {
+            let mut sheaf = sheaf.lock(platform);
+            let cached = sheaf.close();
+            if !cached.is_empty() {
+                self.depot.lock(platform).put_all(slabs, cached, surplus);
+            }
+        }
+        self.depot.lock(platform).shrink(slabs, surplus);
+    }
+
+    pub(super) fn slabs<'s>(&'s self, map: &'s PageMap<'a>) -> Slabs<'s, 'a> {
+        Slabs {
+            map,
+            shape: &self.shape,
+            owner: ptr::from_ref(self).expose_provenance(),
+        }
+    }
+
+    /// Refills this CPU's sheaf from the depot, which first takes in `new`, and pops an object.
+    fn restock<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        new: Option<Slab>,
+    ) -> Option<NonNull<u8>> {
+        let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
+        let mut surplus = Surplus::default();
+        let slot = {
+            let mut sheaf = self.sheaves.local(platform);
+            let mut depot = self.depot.lock(platform);
+            if let Some(slab) = new {
+                depot.adopt(slabs, slab);
+            }
+            if sheaf.capacity() == 0 {
+                let mut one = [Slot::NONE];
+                (depot.take(slabs, &mut one, &mut surplus) > 0).then_some(one[0])
+            } else {
+                if sheaf.top().is_none() {
+                    sheaf.refill(|batch| depot.take(slabs, batch, &mut surplus));
+                }
+                sheaf.pop()
+            }
+        };
+        self.settle(supply, &surplus);
+        slot.map(Slot::hand_out)
+    }
+
+    /// Makes a slab of `pages` pages, and allocates.
+    fn grow<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        pages: usize,
+        urgency: Urgency,
+    ) -> Result<NonNull<u8>, Error> {
+        let first = supply.take(pages, self.shape.align(), |request: Request| {
+            let request = request.urgency(urgency);
+            let Some(identity) = self.identity else {
+                return request;
+            };
+            let request = request.migrate_type(identity.migrate_type);
+            identity
+                .zone
+                .map_or(request, |zone| request.highest_zone(zone))
+        })?;
+        let constructor = self.identity.and_then(|identity| identity.constructor);
+        // SAFETY: the pages were just taken with the shape's alignment, and the map covers them.
+        let slab = unsafe { self.slabs(&supply.map).cut(first, pages, constructor) };
+        // The depot takes in the slab and gives an object in one hold of its lock, so this fails
+        // only if the map does not cover the pages after all.
+        let unmapped = Error::NotManaged(supply.map.frame_at(first));
+        self.restock(supply, slab).ok_or(unmapped)
+    }
+
+    /// Puts an object in this CPU's sheaf, making room, or without sheaves in its slab.
+    ///
+    /// # Safety
+    ///
+    /// As for [`push`](Self::push).
+    unsafe fn stow<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        object: NonNull<u8>,
+        surplus: &mut Surplus,
+    ) -> Result<(), MisuseKind> {
+        let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
+        let address = object.addr().get();
+        let mut sheaf = self.sheaves.local(platform);
+        let mut depot = self.depot.lock(platform);
+        let slab = slabs.at(address).ok_or(MisuseKind::DoubleFree)?;
+        slab.admit(address)?;
+        // SAFETY: the object starts a slot, and is given up.
+        let slot = unsafe { Slot::given_up(object) };
+        if sheaf.capacity() == 0 {
+            return depot.put(slabs, slot, surplus);
+        }
+        if sheaf.top() == Some(slot) {
+            return Err(MisuseKind::DoubleFree);
+        }
+        sheaf.open();
+        if sheaf.contents().len() == sheaf.capacity() {
+            sheaf.spill(|batch| depot.spill(slabs, batch, surplus));
+        }
+        sheaf.push(slot);
+        Ok(())
+    }
+
+    #[inline]
+    fn settle<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        surplus: &Surplus,
+    ) -> usize {
+        if surplus.slabs == 0 && surplus.damage.is_none() {
+            return 0;
+        }
+        surplus.settle(supply, self.name(), self.shape.debug)
+    }
+}
+
+impl Surplus {
+    /// Gives back the slabs and reports the damage, on behalf of the cache `name`, which may be
+    /// gone by now. Returns the number of pages. The caller holds no lock.
+    pub(crate) fn settle<S: PageSource>(
+        &self,
+        supply: &Supply<'_, S>,
+        name: CacheName,
+        debug: bool,
+    ) -> usize {
+        let farewell = if debug {
+            Entry::RELEASED
+        } else {
+            Entry::FOREIGN
+        };
+        let (mut last_page, mut released) = (self.slabs, 0);
+        // SAFETY: the slabs on this list have records, and no depot knows them any more.
+        while let Some(record) = unsafe { supply.map.record(last_page) } {
+            let pages = usize::from(record.pages.get());
+            let first = last_page - ((pages - 1) << supply.map.page_size().shift());
+            last_page = record.next.get();
+            // SAFETY: the slab is one allocation, and none of its slots is out.
+            unsafe { supply.give_back(first, pages, |_| farewell) };
+            released += pages;
+        }
+        if let Some((kind, address)) = self.damage {
+            supply.report(kind, address, Some(name));
+        }
+        released
+    }
+}
+
+/// Starts to fetch an object that is next in line, so that its next holder's first write does not
+/// hold up the lock after it.
+#[inline(always)]
+fn prefetch(object: NonNull<u8>) {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: a prefetch never faults, and changes nothing that a program can see.
+    unsafe {
+        core::arch::asm!(
+            "prefetcht0 [{}]",
+            in(reg) object.addr().get(),
+            options(nomem, nostack, preserves_flags),
+        );
+    }
+    let _ = object;
+}

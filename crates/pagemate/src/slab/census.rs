@@ -1,0 +1,175 @@
+//! Looking at a whole cache: its figures, its invariants, and whether an object is live.
+
+use super::cache::SlabCache;
+use super::depot::{Depot, State, Totals};
+use super::misuse::CacheName;
+use super::page_map::PageMap;
+use super::sheaf::Sheaf;
+use super::slots::Slot;
+use crate::error::{Broken, Invariant, MisuseKind};
+use crate::platform::Platform;
+use crate::raw::AllLocked;
+
+/// The figures of one cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CacheInfo {
+    /// `kmalloc-64` and the like for a size class.
+    pub name: CacheName,
+    /// The bytes of an object that its holder may use.
+    pub object_size: usize,
+    /// The bytes that an object takes in its slab.
+    pub slot_size: usize,
+    /// The objects that are allocated.
+    pub live_objects: usize,
+    /// The free objects that wait outside their slabs, for a CPU to use them.
+    pub cached_objects: usize,
+    /// The slots of all slabs.
+    pub slots: usize,
+    /// The slots of a slab of the usual length.
+    pub slots_per_slab: usize,
+    /// The usual length of a slab. One made while memory was short may have fewer pages.
+    pub pages_per_slab: usize,
+    /// All slabs.
+    pub slabs: usize,
+    /// The slabs with every slot free.
+    pub empty_slabs: usize,
+    /// The pages of all slabs.
+    pub pages: usize,
+}
+
+impl<'a, P: Platform> SlabCache<'a, P> {
+    pub(crate) fn info(&self, platform: &P, map: &PageMap) -> CacheInfo {
+        let (totals, cached_objects) = self.at_rest(platform, |sheaves, depot| {
+            let in_sheaves = sheaves.iter().map(|sheaf| sheaf.contents().len());
+            (
+                depot.totals,
+                in_sheaves.sum::<usize>() + depot.barn.contents().len(),
+            )
+        });
+        let slab_bytes = self.shape.pages() << map.page_size().shift();
+        CacheInfo {
+            name: self.name(),
+            object_size: self.shape.size(),
+            slot_size: self.shape.slot(),
+            live_objects: totals.taken.saturating_sub(cached_objects),
+            cached_objects,
+            slots: totals.slots,
+            slots_per_slab: self.shape.slots_in(slab_bytes),
+            pages_per_slab: self.shape.pages(),
+            slabs: totals.slabs,
+            empty_slabs: totals.empty_slabs,
+            pages: totals.pages,
+        }
+    }
+
+    /// Says what is wrong unless `address` is a live object, by searching wherever a free one can
+    /// be.
+    pub(crate) fn verify(
+        &self,
+        platform: &P,
+        map: &PageMap<'a>,
+        address: usize,
+    ) -> Result<(), MisuseKind> {
+        self.at_rest(platform, |sheaves, depot| {
+            let slab = self.slabs(map).at(address).ok_or(MisuseKind::DoubleFree)?;
+            slab.admit(address)?;
+            if slab.holds(address) || cached(sheaves, depot).any(|slot| slot.address() == address) {
+                return Err(MisuseKind::DoubleFree);
+            }
+            Ok(())
+        })
+    }
+
+    /// Catches the misuse that a free on this CPU would, and changes nothing.
+    #[inline]
+    pub(crate) fn vet(
+        &self,
+        platform: &P,
+        map: &PageMap<'a>,
+        address: usize,
+    ) -> Result<(), MisuseKind> {
+        if !self.starts_slot(map.spot(address)) {
+            return Err(MisuseKind::InteriorPointer);
+        }
+        let top = self.sheaves.local(platform).top();
+        match top {
+            Some(top) if top.address() == address => Err(MisuseKind::DoubleFree),
+            Some(_) => Ok(()),
+            None => {
+                let _depot = self.depot.lock(platform);
+                let slab = self.slabs(map).at(address).ok_or(MisuseKind::DoubleFree)?;
+                slab.admit(address)
+            }
+        }
+    }
+
+    pub(crate) fn check(&self, platform: &P, map: &PageMap<'a>) -> Result<(), Broken> {
+        self.at_rest(platform, |sheaves, depot| {
+            self.check_slabs(map, depot)?;
+            let mut rest = cached(sheaves, depot);
+            while let Some(slot) = rest.next() {
+                let address = slot.address();
+                let slab = self.slabs(map).at(address);
+                let is_out = slab.is_some_and(|at| at.admit(address).is_ok() && !at.holds(address));
+                if !is_out || rest.clone().any(|other| other == slot) {
+                    return Err(Invariant::OneHolder.at(map.frame_at(address)));
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn check_slabs(&self, map: &PageMap<'a>, depot: &Depot) -> Result<(), Broken> {
+        let (slabs, mut counted) = (self.slabs(map), Totals::default());
+        for state in State::ALL {
+            let mut previous = 0;
+            for slab in depot.list(slabs, state) {
+                let frame = map.frame_at(slab.last_page);
+                if slab.record.previous.get() != previous || State::of(slab) != state {
+                    return Err(Invariant::Lists.at(frame));
+                }
+                let mut pages = (0..slab.pages()).map(|back| back << map.page_size().shift());
+                let leads_here = |back| slabs.at(slab.last_page.wrapping_sub(back));
+                if !pages
+                    .all(|back| leads_here(back).is_some_and(|to| to.last_page == slab.last_page))
+                {
+                    return Err(Invariant::FrameState.at(frame));
+                }
+                if !slab.is_sound() {
+                    return Err(Invariant::Slab.at(frame));
+                }
+                previous = slab.last_page;
+                counted.slabs += 1;
+                counted.pages += slab.pages();
+                counted.slots += slab.slots();
+                counted.taken += slab.taken();
+                counted.empty_slabs += usize::from(state == State::Empty);
+            }
+        }
+        if counted != depot.totals {
+            return Err(Invariant::ObjectCount.into());
+        }
+        Ok(())
+    }
+
+    /// Runs `look` while no CPU can use the cache.
+    fn at_rest<R>(
+        &self,
+        platform: &P,
+        look: impl FnOnce(&AllLocked<P, Sheaf<'a>>, &Depot<'a>) -> R,
+    ) -> R {
+        let sheaves = AllLocked::new(self.sheaves.slots(), platform);
+        let depot = self.depot.lock(platform);
+        look(&sheaves, &depot)
+    }
+}
+
+/// Every free slot that is out of its slab.
+fn cached<'c, P: Platform>(
+    sheaves: &'c AllLocked<P, Sheaf>,
+    depot: &'c Depot,
+) -> impl Iterator<Item = Slot> + Clone {
+    let in_sheaves = sheaves.iter().flat_map(Sheaf::contents);
+    in_sheaves.chain(depot.barn.contents()).copied()
+}

@@ -1,0 +1,227 @@
+//! The part of a cache that CPUs share: its slabs, by state, and a barn of spilled slots.
+
+use super::sheaf::Sheaf;
+use super::slots::{Damage, Slab, Slabs, Slot};
+use crate::error::MisuseKind;
+
+/// The list that a slab is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    Partial,
+    Empty,
+    Full,
+}
+
+impl State {
+    pub(super) const ALL: [Self; 3] = [Self::Partial, Self::Empty, Self::Full];
+
+    #[inline]
+    pub(super) fn of(slab: Slab) -> Self {
+        if slab.taken() == 0 {
+            Self::Empty
+        } else if slab.is_full() {
+            Self::Full
+        } else {
+            Self::Partial
+        }
+    }
+}
+
+/// What work under a depot's lock leaves to be done once no lock is held.
+#[derive(Default)]
+#[must_use]
+pub(crate) struct Surplus {
+    /// The last page of the first slab to give back, whose record names the next; or 0.
+    pub(super) slabs: usize,
+    /// The latest damage, to be reported.
+    pub(super) damage: Damage,
+}
+
+/// Sums over a cache's slabs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Totals {
+    pub(super) slabs: usize,
+    pub(super) pages: usize,
+    pub(super) slots: usize,
+    /// The slots that are out of their slabs: live, or cached.
+    pub(super) taken: usize,
+    pub(super) empty_slabs: usize,
+}
+
+pub(super) struct Depot<'a> {
+    /// The last page of the first slab in each [`State`], or 0.
+    lists: [usize; 3],
+    /// Batches on their way from a CPU that frees to one that allocates. They pass as arrays, so
+    /// neither CPU touches the objects.
+    pub(super) barn: Sheaf<'a>,
+    pub(super) totals: Totals,
+    /// The most empty slabs that are kept.
+    spare_slabs: usize,
+}
+
+impl<'a> Depot<'a> {
+    pub(super) fn new(barn: Sheaf<'a>, spare_slabs: usize) -> Self {
+        Self {
+            lists: [0; 3],
+            barn,
+            totals: Totals::default(),
+            spare_slabs,
+        }
+    }
+
+    /// Takes in a new, empty slab.
+    pub(super) fn adopt(&mut self, slabs: Slabs, slab: Slab) {
+        self.totals.slabs += 1;
+        self.totals.pages += slab.pages();
+        self.totals.slots += slab.slots();
+        self.link(slabs, slab, State::Empty);
+    }
+
+    /// Fills `out` as far as it can, with the slot to hand out first at the end, and returns how
+    /// far that is. It turns to an empty slab only if it has found nothing else.
+    pub(super) fn take(&mut self, slabs: Slabs, out: &mut [Slot], surplus: &mut Surplus) -> usize {
+        self.barn.open();
+        let mut count = self.barn.pop_into(out);
+        if count > 0 {
+            return count;
+        }
+        while count < out.len() {
+            let empty = || self.first(slabs, State::Empty).filter(|_| count == 0);
+            let Some(slab) = self.first(slabs, State::Partial).or_else(empty) else {
+                break;
+            };
+            let before = State::of(slab);
+            count += slab.take(&mut out[count..], &mut surplus.damage);
+            self.refile(slabs, slab, before);
+        }
+        out[..count].reverse();
+        self.totals.taken += count;
+        count
+    }
+
+    /// Takes a batch that a sheaf has no room for.
+    pub(super) fn spill(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
+        // A barn that overflows has no takers. It stays closed until one comes, so that its slots
+        // do not keep slabs from emptying.
+        if !self.barn.push_all(batch) {
+            self.empty_barn(slabs, surplus);
+            self.put_all(slabs, batch, surplus);
+        }
+    }
+
+    /// Returns slots to their slabs. One that is there already was freed twice.
+    pub(super) fn put_all(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
+        for &slot in batch {
+            if let Err(kind) = self.put(slabs, slot, surplus) {
+                surplus.damage = Some((kind, slot.address()));
+            }
+        }
+    }
+
+    /// Returns a slot to its slab.
+    #[inline]
+    pub(super) fn put(
+        &mut self,
+        slabs: Slabs,
+        slot: Slot,
+        surplus: &mut Surplus,
+    ) -> Result<(), MisuseKind> {
+        let slab = slabs.at(slot.address()).ok_or(MisuseKind::DoubleFree)?;
+        slab.admit(slot.address())?;
+        let before = State::of(slab);
+        slab.put(slot);
+        self.totals.taken = self.totals.taken.saturating_sub(1);
+        // A debug cache has no sheaves, so its lists must put the slot freed last in front.
+        if State::of(slab) != before || slabs.shape.debug {
+            self.unlink(slabs, slab, before);
+            self.link(slabs, slab, State::of(slab));
+            if self.totals.empty_slabs > self.spare_slabs {
+                self.retire_one(slabs, surplus);
+            }
+        }
+        Ok(())
+    }
+
+    /// Empties the barn and gives up every empty slab.
+    pub(super) fn shrink(&mut self, slabs: Slabs, surplus: &mut Surplus) {
+        self.empty_barn(slabs, surplus);
+        while let Some(slab) = self.first(slabs, State::Empty) {
+            self.retire(slabs, slab, surplus);
+        }
+    }
+
+    /// The slabs in `state`. The walk is cut off if the list runs in a circle.
+    pub(super) fn list<'s, 'm>(
+        &self,
+        slabs: Slabs<'s, 'm>,
+        state: State,
+    ) -> impl Iterator<Item = Slab<'s, 'm>> + use<'s, 'm> {
+        let next = move |slab: &Slab| listed(slabs, slab.record.next.get());
+        core::iter::successors(self.first(slabs, state), next).take(self.totals.slabs + 1)
+    }
+
+    fn empty_barn(&mut self, slabs: Slabs, surplus: &mut Surplus) {
+        let mut barn = core::mem::replace(&mut self.barn, Sheaf::closed(&mut []));
+        self.put_all(slabs, barn.close(), surplus);
+        self.barn = barn;
+    }
+
+    /// Gives up an empty slab, and if possible not the first, which is the warmest.
+    fn retire_one(&mut self, slabs: Slabs, surplus: &mut Surplus) {
+        if let Some(slab) = self.list(slabs, State::Empty).take(2).last() {
+            self.retire(slabs, slab, surplus);
+        }
+    }
+
+    fn retire(&mut self, slabs: Slabs, slab: Slab, surplus: &mut Surplus) {
+        self.unlink(slabs, slab, State::Empty);
+        self.totals.slabs -= 1;
+        self.totals.pages -= slab.pages();
+        self.totals.slots -= slab.slots();
+        slab.record.next.set(surplus.slabs);
+        surplus.slabs = slab.last_page;
+    }
+
+    #[inline]
+    fn first<'s, 'm>(&self, slabs: Slabs<'s, 'm>, state: State) -> Option<Slab<'s, 'm>> {
+        listed(slabs, self.lists[state as usize])
+    }
+
+    fn refile(&mut self, slabs: Slabs, slab: Slab, before: State) {
+        if State::of(slab) != before {
+            self.unlink(slabs, slab, before);
+            self.link(slabs, slab, State::of(slab));
+        }
+    }
+
+    fn link(&mut self, slabs: Slabs, slab: Slab, state: State) {
+        if let Some(first) = self.first(slabs, state) {
+            first.record.previous.set(slab.last_page);
+        }
+        slab.record.previous.set(0);
+        slab.record.next.set(self.lists[state as usize]);
+        self.lists[state as usize] = slab.last_page;
+        self.totals.empty_slabs += usize::from(state == State::Empty);
+    }
+
+    fn unlink(&mut self, slabs: Slabs, slab: Slab, state: State) {
+        let (previous, next) = (slab.record.previous.get(), slab.record.next.get());
+        match listed(slabs, previous) {
+            Some(previous) => previous.record.next.set(next),
+            None => self.lists[state as usize] = next,
+        }
+        if let Some(next) = listed(slabs, next) {
+            next.record.previous.set(previous);
+        }
+        self.totals.empty_slabs -= usize::from(state == State::Empty);
+    }
+}
+
+/// The slab that a list's link names.
+#[inline]
+fn listed<'s, 'm>(slabs: Slabs<'s, 'm>, last_page: usize) -> Option<Slab<'s, 'm>> {
+    if last_page == 0 {
+        return None;
+    }
+    slabs.at(last_page)
+}

@@ -1,0 +1,404 @@
+//! The way from an address to what the heap keeps about its page.
+//!
+//! Every page has an [`Entry`] of one word, which each free reads, and room for a [`Record`],
+//! which is touched only if a slab ends or a large object starts there. A page is named by its
+//! address.
+
+#![allow(unsafe_code)]
+
+use core::cell::UnsafeCell;
+use core::mem::MaybeUninit;
+
+use super::shape::Shape;
+use super::spans::{Span, Spans};
+use crate::atomic::{AtomicUsize, GuardedU8, GuardedU32, GuardedUsize, Ordering};
+use crate::error::{Error, Limit};
+use crate::raw::{Budget, Carver};
+use crate::units::{Frame, FrameRange, PageSize};
+
+/// What a page is used for. For a page of a slab it is the address of the cache, plus the number
+/// of pages that follow in the slab.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry(usize);
+
+/// An [`Entry`], spelled out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Use {
+    /// Not the heap's.
+    Foreign,
+    /// Not the heap's any more, and a free there is most likely a second one.
+    Released,
+    /// The first page of a large object.
+    LargeHead,
+    /// A further page of a large object.
+    LargeTail,
+    Slab {
+        cache: usize,
+        following: usize,
+    },
+}
+
+impl Entry {
+    pub(crate) const FOREIGN: Self = Self(0);
+    pub(crate) const RELEASED: Self = Self(1);
+    pub(crate) const LARGE_HEAD: Self = Self(2);
+    pub(crate) const LARGE_TAIL: Self = Self(3);
+
+    pub(super) fn slab(cache: usize, following: usize) -> Self {
+        Self(cache + following)
+    }
+
+    /// The number of pages that follow in the slab, if the page belongs to `cache`.
+    #[inline(always)]
+    pub(super) fn following_in(self, cache: usize) -> Option<usize> {
+        Some(self.0 ^ cache).filter(|&following| following < Shape::MOST_PAGES)
+    }
+
+    #[inline(always)]
+    pub(crate) fn usage(self) -> Use {
+        let following = self.0 % Shape::MOST_PAGES;
+        match (self.0 - following, self) {
+            (0, Self::RELEASED) => Use::Released,
+            (0, Self::LARGE_HEAD) => Use::LargeHead,
+            (0, Self::LARGE_TAIL) => Use::LargeTail,
+            (0, _) => Use::Foreign,
+            (cache, _) => Use::Slab { cache, following },
+        }
+    }
+}
+
+/// An address, and the entry of its page.
+#[derive(Clone, Copy)]
+pub(crate) struct Spot {
+    pub(crate) entry: Entry,
+    /// From the start of some page.
+    offset: usize,
+    page_size: PageSize,
+}
+
+impl Spot {
+    /// The bytes from here to the end of the slab, if that is one of `cache`.
+    #[inline(always)]
+    pub(super) fn distance_to_end(self, cache: usize) -> Option<usize> {
+        let shift = self.page_size.shift();
+        let end = (self.offset >> shift) + self.entry.following_in(cache)? + 1;
+        Some((end << shift).wrapping_sub(self.offset))
+    }
+}
+
+/// The state of a slab, guarded by its cache's depot lock; or the length of a large object.
+pub(super) struct Record {
+    /// The last pages of its neighbours on a list, or 0. A large object keeps its pages in `next`.
+    pub(super) previous: GuardedUsize,
+    pub(super) next: GuardedUsize,
+    /// The distance from the head of the free chain to the end of the slab, or 0.
+    pub(super) chain: GuardedU32,
+    /// The slots at the end of the slab that are free without being on the chain.
+    pub(super) fresh: GuardedU32,
+    /// The slots that are out of the slab: live, or cached.
+    pub(super) taken: GuardedU32,
+    pub(super) pages: GuardedU8,
+}
+
+impl Record {
+    pub(super) fn new() -> Self {
+        Self {
+            previous: GuardedUsize::new(0),
+            next: GuardedUsize::new(0),
+            chain: GuardedU32::new(0),
+            fresh: GuardedU32::new(0),
+            taken: GuardedU32::new(0),
+            pages: GuardedU8::new(0),
+        }
+    }
+}
+
+/// Left unwritten at set-up, so that memory which the heap never takes costs a word a page.
+#[repr(transparent)]
+struct RecordCell(MaybeUninit<UnsafeCell<Record>>);
+
+// SAFETY: a record is written only by the one holder of its page, before the page's entry tells
+// anyone else of it, and is shared as atomics from then on.
+unsafe impl Sync for RecordCell {}
+
+/// The entries and records of one range.
+#[derive(Clone, Copy, Default)]
+struct Table<'a> {
+    start: usize,
+    entries: &'a [AtomicUsize],
+    records: &'a [RecordCell],
+}
+
+impl Table<'_> {
+    #[inline(always)]
+    fn spot(&self, address: usize, page_size: PageSize) -> Option<Spot> {
+        let offset = address.wrapping_sub(self.start);
+        let entry = self.entries.get(offset >> page_size.shift())?;
+        Some(Spot {
+            entry: Entry(entry.load(Ordering::Acquire)),
+            offset,
+            page_size,
+        })
+    }
+}
+
+/// The entries and records of all ranges.
+pub(crate) struct PageMap<'a> {
+    /// The longest range that was known at set-up, which is found without a search.
+    longest: Table<'a>,
+    page_size: PageSize,
+    /// The bits of an address that lie within its page.
+    within_page: usize,
+    /// What is added to a physical address to reach the memory.
+    direct_map: usize,
+    /// Every range, by address divided by the page size.
+    spans: Spans<'a, Table<'a>>,
+}
+
+impl<'a> PageMap<'a> {
+    /// `budget` with room for `ranges` ranges that have `pages` pages in all.
+    pub(crate) fn budget(budget: Budget, ranges: usize, pages: usize) -> Budget {
+        budget
+            .slices::<Span<'a, Table<'a>>>(ranges, ranges)
+            .slices::<AtomicUsize>(ranges, pages)
+            .slices::<RecordCell>(ranges, pages)
+    }
+
+    pub(crate) fn new(
+        page_size: PageSize,
+        direct_map: usize,
+        ranges: impl Iterator<Item = FrameRange>,
+        carver: &mut Carver<'a>,
+    ) -> Result<Self, Error> {
+        let within_page = page_size.bytes() - 1;
+        if direct_map & within_page != 0 {
+            return Err(Error::BadSetting("the direct map must be page-aligned"));
+        }
+        let mut map = Self {
+            longest: Table::default(),
+            page_size,
+            within_page,
+            direct_map,
+            spans: Spans::new(),
+        };
+        for frames in ranges {
+            let span = map.prepare(frames, carver)?.0;
+            map.insert(&Prepared(span))?;
+            if span.range.len() > map.longest.entries.len() {
+                map.longest = span.value;
+            }
+        }
+        Ok(map)
+    }
+
+    /// Makes the tables for `frames`, which takes time and needs no lock.
+    pub(crate) fn prepare(
+        &self,
+        frames: FrameRange,
+        carver: &mut Carver<'a>,
+    ) -> Result<Prepared<'a>, Error> {
+        let pages = self.vacant(frames)?;
+        let table = Table {
+            start: pages.start().number() << self.page_size.shift(),
+            entries: carver.slice(pages.len(), |_| AtomicUsize::new(Entry::FOREIGN.0))?,
+            records: carver.slice(pages.len(), |_| RecordCell(MaybeUninit::uninit()))?,
+        };
+        Ok(Prepared(carver.one(Span::new(pages, table))?))
+    }
+
+    /// Callers take turns.
+    pub(crate) fn insert(&self, Prepared(span): &Prepared<'a>) -> Result<(), Error> {
+        self.refuse_overlap(span.range)?;
+        self.spans.insert(span);
+        Ok(())
+    }
+
+    /// The key of `frames` among the spans, if they can be added.
+    pub(crate) fn vacant(&self, frames: FrameRange) -> Result<FrameRange, Error> {
+        let last = frames.len().checked_sub(1).ok_or(Error::ZeroSize)?;
+        let ends = [0, last].map(|place| Frame::new(frames.start().number() + place));
+        match ends.map(|frame| self.address_of(frame)) {
+            [Some(0), _] => Err(Error::BadSetting("a heap cannot use the page at address 0")),
+            [Some(first), Some(last)] if first <= last => {
+                let pages = FrameRange::new(self.key(first), frames.len());
+                self.refuse_overlap(pages).map(|()| pages)
+            }
+            _ => Err(Error::Limit(Limit::AddressWidth)),
+        }
+    }
+
+    fn refuse_overlap(&self, pages: FrameRange) -> Result<(), Error> {
+        self.spans.overlap(pages).map_or(Ok(()), |page| {
+            let address = page.number() << self.page_size.shift();
+            Err(Error::AlreadyManaged(self.frame_at(address)))
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn page_size(&self) -> PageSize {
+        self.page_size
+    }
+
+    /// The largest alignment that frames and their addresses have in common.
+    pub(crate) fn largest_alignment(&self) -> usize {
+        Self::largest_alignment_at(self.direct_map)
+    }
+
+    pub(crate) fn largest_alignment_at(direct_map: usize) -> usize {
+        1 << direct_map.trailing_zeros().min(usize::BITS - 1)
+    }
+
+    pub(crate) fn address_of(&self, frame: Frame) -> Option<usize> {
+        let physical = frame.number().checked_mul(self.page_size.bytes())?;
+        Some(physical.wrapping_add(self.direct_map))
+    }
+
+    pub(crate) fn frame_at(&self, address: usize) -> Frame {
+        self.key(address.wrapping_sub(self.direct_map))
+    }
+
+    #[inline]
+    pub(crate) fn starts_page(&self, address: usize) -> bool {
+        address & self.within_page == 0
+    }
+
+    /// The page that lies `count` pages after the one of `address`.
+    #[inline]
+    pub(crate) fn page_after(&self, address: usize, count: usize) -> usize {
+        (address & !self.within_page).wrapping_add(count << self.page_size.shift())
+    }
+
+    /// The entry for any address at all.
+    #[inline(always)]
+    pub(crate) fn entry(&self, address: usize) -> Entry {
+        self.spot(address).entry
+    }
+
+    /// Where `address` lies, if that is in the longest range. It makes no call, so a fast path
+    /// that uses it saves no registers.
+    #[inline(always)]
+    pub(crate) fn spot_nearby(&self, address: usize) -> Option<Spot> {
+        self.longest.spot(address, self.page_size)
+    }
+
+    /// Where `address` lies, by a search of all ranges.
+    #[inline(never)]
+    fn spot_afar(&self, address: usize) -> Spot {
+        let found = self.spans.find(self.key(address));
+        let spot = found.and_then(|(span, _)| span.value.spot(address, self.page_size));
+        spot.unwrap_or(Spot {
+            entry: Entry::FOREIGN,
+            offset: 0,
+            page_size: self.page_size,
+        })
+    }
+
+    /// Where any address at all lies.
+    #[inline(always)]
+    pub(crate) fn spot(&self, address: usize) -> Spot {
+        self.spot_nearby(address)
+            .unwrap_or_else(|| self.spot_afar(address))
+    }
+
+    /// Whether `count` pages from `first` all have entries.
+    pub(super) fn covers(&self, first: usize, count: usize) -> bool {
+        let mut rest = FrameRange::new(self.key(first), count);
+        while let Some((span, _)) = self.spans.find(rest.start()) {
+            rest = FrameRange::from(span.range.end().number()..rest.end().number());
+            if rest.is_empty() {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Gives each of `count` pages from `first` the entry that `make` returns for its place.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds the pages. A slab entry names a live cache, and like
+    /// [`Entry::LARGE_HEAD`] is set only once the record that it leads to has been written.
+    pub(crate) unsafe fn mark(&self, first: usize, count: usize, make: impl Fn(usize) -> Entry) {
+        for place in 0..count {
+            if let Some((entry, _)) = self.find(self.page_after(first, place)) {
+                entry.store(make(place).0, Ordering::Release);
+            }
+        }
+    }
+
+    /// Marks the large object at `address` as released. Of two callers only one succeeds.
+    pub(crate) fn claim_large(&self, address: usize) -> bool {
+        let (held, released) = (Entry::LARGE_HEAD.0, Entry::RELEASED.0);
+        self.find(address).is_some_and(|(entry, _)| {
+            let swapped =
+                entry.compare_exchange(held, released, Ordering::AcqRel, Ordering::Relaxed);
+            swapped.is_ok()
+        })
+    }
+
+    /// Notes that the large object at `first` has `count` pages.
+    ///
+    /// # Safety
+    ///
+    /// The caller has the object to itself.
+    pub(crate) unsafe fn set_large_pages(&self, first: usize, count: usize) {
+        // SAFETY: the object's first page is the caller's.
+        if let Some(record) = unsafe { self.new_record(first) } {
+            record.next.set(count);
+        }
+    }
+
+    /// The pages of the large object at `first`.
+    ///
+    /// # Safety
+    ///
+    /// The page is marked as [`Entry::LARGE_HEAD`], or the caller has just claimed it.
+    pub(crate) unsafe fn large_pages(&self, first: usize) -> usize {
+        // SAFETY: the record was written before the mark was set.
+        unsafe { self.record(first) }.map_or(0, |record| record.next.get())
+    }
+
+    /// Writes a blank record for the page of `address`.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds the page, and nobody else uses its record.
+    pub(super) unsafe fn new_record(&self, address: usize) -> Option<&'a Record> {
+        let record = UnsafeCell::raw_get(self.find(address)?.1.0.as_ptr());
+        // SAFETY: the caller has the cell to itself.
+        unsafe {
+            record.write(Record::new());
+            Some(&*record)
+        }
+    }
+
+    /// The record of the page of `address`.
+    ///
+    /// # Safety
+    ///
+    /// [`new_record`](Self::new_record) has been called for it.
+    #[inline]
+    pub(super) unsafe fn record(&self, address: usize) -> Option<&'a Record> {
+        // SAFETY: the cell is initialised.
+        Some(unsafe { &*UnsafeCell::raw_get(self.find(address)?.1.0.as_ptr()) })
+    }
+
+    #[inline]
+    fn find(&self, address: usize) -> Option<(&'a AtomicUsize, &'a RecordCell)> {
+        let mut table = &self.longest;
+        let mut place = address.wrapping_sub(table.start) >> self.page_size.shift();
+        if place >= table.entries.len() {
+            let (span, within) = self.spans.find(self.key(address))?;
+            (table, place) = (&span.value, within);
+        }
+        table.entries.get(place).zip(table.records.get(place))
+    }
+
+    #[inline]
+    fn key(&self, address: usize) -> Frame {
+        Frame::new(address >> self.page_size.shift())
+    }
+}
+
+/// The tables of a range, ready to be [inserted](PageMap::insert).
+pub(crate) struct Prepared<'a>(&'a Span<'a, Table<'a>>);

@@ -1,0 +1,352 @@
+//! One slab: its free chain, and in debug mode its red zones and poison.
+//!
+//! This is the only code that reads or writes the memory of free objects.
+
+#![allow(unsafe_code)]
+
+use core::num::NonZeroUsize;
+use core::ptr::{self, NonNull};
+
+use super::page_map::{Entry, PageMap, Record};
+use super::shape::{Shape, WORD};
+use crate::error::MisuseKind;
+
+// The byte patterns are Linux's, so that a memory dump reads the same.
+const ZONE_OF_FREE: u8 = 0xbb;
+const ZONE_OF_LIVE: u8 = 0xcc;
+const POISON: u8 = 0x6b;
+const POISON_END: u8 = 0xa5;
+
+/// Prepares an object of a new slab.
+pub(crate) type Constructor<'a> = &'a (dyn Fn(NonNull<u8>) + Sync);
+
+/// A slot that nobody uses, and that is in one place only: whoever has this value may hand it out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Slot(NonZeroUsize);
+
+impl Slot {
+    /// Fills the unused part of an array. It lies in no slab, and is never handed out.
+    pub(super) const NONE: Self = Self(NonZeroUsize::MIN);
+
+    /// # Safety
+    ///
+    /// `object` starts a slot, which its holder gives up.
+    #[inline(always)]
+    pub(super) unsafe fn given_up(object: NonNull<u8>) -> Self {
+        Self(object.addr())
+    }
+
+    #[inline(always)]
+    pub(super) fn address(self) -> usize {
+        self.0.get()
+    }
+
+    #[inline(always)]
+    pub(super) fn hand_out(self) -> NonNull<u8> {
+        NonNull::with_exposed_provenance(self.0)
+    }
+}
+
+/// The slabs of one cache: what it takes to find and read them.
+#[derive(Clone, Copy)]
+pub(super) struct Slabs<'s, 'a> {
+    pub(super) map: &'s PageMap<'a>,
+    pub(super) shape: &'s Shape,
+    /// The address of the cache, which its pages' entries hold.
+    pub(super) owner: usize,
+}
+
+impl<'s, 'a> Slabs<'s, 'a> {
+    /// The slab that `address` lies in, if it is one of these.
+    #[inline]
+    pub(super) fn at(self, address: usize) -> Option<Slab<'s, 'a>> {
+        let following = self.map.entry(address).following_in(self.owner)?;
+        let last_page = self.map.page_after(address, following);
+        // SAFETY: a slab's pages are marked after the record of its last page is written.
+        let record = unsafe { self.map.record(last_page)? };
+        Some(Slab {
+            of: self,
+            last_page,
+            record,
+        })
+    }
+
+    /// Makes an empty slab of `pages` pages from `first`, and runs `construct` on every object.
+    ///
+    /// # Safety
+    ///
+    /// The pages are mapped, aligned as the shape demands, and the caller's to give away.
+    pub(super) unsafe fn cut(
+        self,
+        first: usize,
+        pages: usize,
+        construct: Option<Constructor>,
+    ) -> Option<Slab<'s, 'a>> {
+        let last_page = self.map.page_after(first, pages - 1);
+        // SAFETY: the pages are the caller's.
+        let record = unsafe { self.map.new_record(last_page)? };
+        let slab = Slab {
+            of: self,
+            last_page,
+            record,
+        };
+        record.pages.set(pages as u8);
+        let slots = slab.slots();
+        record.fresh.set(slots as u32);
+        if self.shape.debug || construct.is_some() {
+            for place in (1..=slots).rev() {
+                let slot = slab.slot(place * self.shape.slot());
+                if self.shape.debug {
+                    slab.dress_as_free(slot);
+                }
+                if let Some(construct) = construct {
+                    construct(slot.hand_out());
+                }
+            }
+        }
+        let entry = |place| Entry::slab(self.owner, pages - 1 - place);
+        // SAFETY: the record is written, and a cache outlives its slabs.
+        unsafe { self.map.mark(first, pages, entry) };
+        Some(slab)
+    }
+}
+
+/// Damage to a free object, found as it was taken.
+pub(super) type Damage = Option<(MisuseKind, usize)>;
+
+/// A slab. Whoever changes it holds the lock of its cache's depot.
+#[derive(Clone, Copy)]
+pub(super) struct Slab<'s, 'a> {
+    of: Slabs<'s, 'a>,
+    /// The name by which lists know it.
+    pub(super) last_page: usize,
+    pub(super) record: &'a Record,
+}
+
+impl Slab<'_, '_> {
+    pub(super) fn pages(self) -> usize {
+        self.record.pages.get().into()
+    }
+
+    pub(super) fn slots(self) -> usize {
+        self.of.shape.slots_in(self.bytes())
+    }
+
+    #[inline]
+    pub(super) fn taken(self) -> usize {
+        self.record.taken.get() as usize
+    }
+
+    #[inline]
+    pub(super) fn is_full(self) -> bool {
+        self.record.chain.get() == 0 && self.record.fresh.get() == 0
+    }
+
+    /// Fills `out` with free slots as far as there are any, and returns their number.
+    pub(super) fn take(self, out: &mut [Slot], damage: &mut Damage) -> usize {
+        let (mut chain, mut fresh) = (self.record.chain.get() as usize, self.fresh());
+        let mut count = 0;
+        for place in out {
+            if chain != 0 {
+                *place = self.slot(chain);
+                // The slots behind a broken link are lost: nothing says which they are.
+                chain = self.link_of(*place).unwrap_or_else(|| {
+                    *damage = Some((MisuseKind::UseAfterFree, place.address()));
+                    0
+                });
+            } else if fresh != 0 {
+                *place = self.slot(fresh * self.of.shape.slot());
+                fresh -= 1;
+            } else {
+                break;
+            }
+            if self.of.shape.debug {
+                *damage = self.dress_as_live(*place).or(*damage);
+            }
+            count += 1;
+        }
+        self.record.chain.set(chain as u32);
+        self.record.fresh.set(fresh as u32);
+        self.record.taken.set((self.taken() + count) as u32);
+        count
+    }
+
+    /// Refuses a slot that is not out of the slab, as far as that shows without a search. In
+    /// debug mode it always shows.
+    #[inline]
+    pub(super) fn admit(self, address: usize) -> Result<(), MisuseKind> {
+        let distance = self.distance(address);
+        if !self.starts_slot(distance) {
+            return Err(MisuseKind::InteriorPointer);
+        }
+        let is_fresh = distance <= self.fresh() * self.of.shape.slot();
+        if is_fresh || self.taken() == 0 || distance == self.record.chain.get() as usize {
+            return Err(MisuseKind::DoubleFree);
+        }
+        match self.of.shape.debug.then(|| self.zones(address)) {
+            None | Some(Some(ZONE_OF_LIVE)) => Ok(()),
+            Some(Some(ZONE_OF_FREE)) => Err(MisuseKind::DoubleFree),
+            Some(_) => Err(MisuseKind::RedZone),
+        }
+    }
+
+    /// Takes back a slot that was [admitted](Self::admit).
+    #[inline]
+    pub(super) fn put(self, slot: Slot) {
+        let taken = self.taken() - 1;
+        self.record.taken.set(taken as u32);
+        if self.of.shape.debug {
+            self.dress_as_free(slot);
+        } else if taken == 0 {
+            // Fresh slots are handed out in the order of their addresses, and without a read.
+            self.record.chain.set(0);
+            self.record.fresh.set(self.slots() as u32);
+            return;
+        }
+        let link = self.record.chain.get() ^ key(slot);
+        // SAFETY: the link is aligned and lies within the slot, which is free.
+        unsafe { self.link_place(slot).write(link) };
+        self.record.chain.set(self.distance(slot.address()) as u32);
+    }
+
+    /// Whether the slot at `address` is free in the slab. It searches the chain.
+    pub(super) fn holds(self, address: usize) -> bool {
+        self.distance(address) <= self.fresh() * self.of.shape.slot()
+            || self.chain().any(|slot| slot.address() == address)
+    }
+
+    /// Whether the counts agree with the chain, and in debug mode every pattern is intact.
+    pub(super) fn is_sound(self) -> bool {
+        let slots = self.slots();
+        let chain_ends = self
+            .chain()
+            .last()
+            .is_none_or(|last| self.link_of(last) == Some(0));
+        let intact = |place| {
+            let slot = self.slot(place * self.of.shape.slot());
+            self.zones(slot.address()) == Some(ZONE_OF_LIVE) || self.damage(slot).is_none()
+        };
+        chain_ends
+            && self.chain().count() + self.fresh() + self.taken() == slots
+            && (!self.of.shape.debug || (1..=slots).all(intact))
+    }
+
+    /// The chain, as far as its links are intact, and cut off if it runs in a circle.
+    fn chain(self) -> impl Iterator<Item = Slot> {
+        let slot = move |distance| (distance != 0).then(|| self.slot(distance));
+        let first = slot(self.record.chain.get() as usize);
+        core::iter::successors(first, move |&at| slot(self.link_of(at)?)).take(self.slots())
+    }
+
+    #[inline]
+    fn fresh(self) -> usize {
+        self.record.fresh.get() as usize
+    }
+
+    #[inline]
+    fn bytes(self) -> usize {
+        self.pages() << self.of.map.page_size().shift()
+    }
+
+    /// The bytes from `address` to the end of the slab, which may be that of the address space.
+    #[inline]
+    fn distance(self, address: usize) -> usize {
+        let end = self.of.map.page_after(self.last_page, 1);
+        end.wrapping_sub(address)
+    }
+
+    #[inline]
+    fn starts_slot(self, distance: usize) -> bool {
+        let first_zone = usize::from(self.of.shape.debug) * WORD;
+        distance <= self.bytes() - first_zone && self.of.shape.starts_slot(distance)
+    }
+
+    #[inline]
+    fn slot(self, distance: usize) -> Slot {
+        // Subtraction is its own inverse here: end - (end - address) is the address.
+        NonZeroUsize::new(self.distance(distance)).map_or(Slot::NONE, Slot)
+    }
+
+    #[inline]
+    fn link_place(self, slot: Slot) -> *mut u32 {
+        ptr::with_exposed_provenance_mut(slot.address() + self.of.shape.link())
+    }
+
+    /// The distance of the slot after `slot` on the chain, 0 at its end, or `None` if the link
+    /// was overwritten.
+    #[inline]
+    fn link_of(self, slot: Slot) -> Option<usize> {
+        // SAFETY: the slot is on the chain, so `put` wrote its link.
+        let link = unsafe { self.link_place(slot).read() } ^ key(slot);
+        Some(link as usize).filter(|&distance| self.starts_slot(distance))
+    }
+
+    /// The red zones before and after the object at `address`, as address and length.
+    fn zone_places(self, address: usize) -> [(usize, usize); 2] {
+        let (size, link) = (self.of.shape.size(), self.of.shape.link());
+        [(address - WORD, WORD), (address + size, link - size)]
+    }
+
+    /// The pattern that fills both red zones of the slot at `address`, if one does.
+    fn zones(self, address: usize) -> Option<u8> {
+        let places = self.zone_places(address);
+        // SAFETY: the red zones of a slot lie in its slab, and were written when that was cut.
+        let filled = |byte| unsafe { places.iter().all(|&(at, len)| is_filled(at, len, byte)) };
+        [ZONE_OF_LIVE, ZONE_OF_FREE]
+            .into_iter()
+            .find(|&byte| filled(byte))
+    }
+
+    fn fill_zones(self, slot: Slot, byte: u8) {
+        for (at, len) in self.zone_places(slot.address()) {
+            // SAFETY: the red zones of a slot lie in its slab, and belong to no object.
+            unsafe { ptr::with_exposed_provenance_mut::<u8>(at).write_bytes(byte, len) };
+        }
+    }
+
+    fn dress_as_free(self, slot: Slot) {
+        self.fill_zones(slot, ZONE_OF_FREE);
+        if !self.of.shape.constructed {
+            let (object, last) = (slot.hand_out(), self.of.shape.size() - 1);
+            // SAFETY: the object is free, and has `last + 1` bytes.
+            unsafe {
+                object.write_bytes(POISON, last);
+                object.add(last).write(POISON_END);
+            }
+        }
+    }
+
+    fn dress_as_live(self, slot: Slot) -> Damage {
+        let damage = self.damage(slot);
+        self.fill_zones(slot, ZONE_OF_LIVE);
+        damage.map(|kind| (kind, slot.address()))
+    }
+
+    /// What has become of a slot since it was dressed as free.
+    fn damage(self, slot: Slot) -> Option<MisuseKind> {
+        if self.zones(slot.address()) != Some(ZONE_OF_FREE) {
+            return Some(MisuseKind::RedZone);
+        }
+        let (first, last) = (slot.address(), self.of.shape.size() - 1);
+        // SAFETY: the object is free, and without a constructor it was poisoned.
+        let intact = self.of.shape.constructed
+            || unsafe { is_filled(first, last, POISON) && is_filled(first + last, 1, POISON_END) };
+        (!intact).then_some(MisuseKind::UseAfterFree)
+    }
+}
+
+/// What the link in `slot` is encoded with, so that no zero, small number or copy of another link
+/// passes for one.
+#[inline]
+fn key(slot: Slot) -> u32 {
+    (slot.address() as u32).wrapping_mul(0x9e37_79b1) & !(1 << 30) | 1 << 31
+}
+
+/// # Safety
+///
+/// The `len` bytes at `address` are initialised, and nobody writes them.
+unsafe fn is_filled(address: usize, len: usize, byte: u8) -> bool {
+    // SAFETY: that is the caller's promise.
+    let bytes = unsafe { core::slice::from_raw_parts(ptr::with_exposed_provenance(address), len) };
+    bytes.iter().all(|found: &u8| *found == byte)
+}

@@ -1,0 +1,76 @@
+//! Where a heap gets its pages.
+
+#![allow(unsafe_code)]
+
+use crate::error::Error;
+use crate::platform::Platform;
+use crate::request::Request;
+use crate::units::{Frame, FrameRange};
+
+/// A page allocator that a heap can stand on: the zoned [`Memory`](crate::Memory), any textbook
+/// engine inside a [`EngineSource`](super::EngineSource), or one of your own.
+///
+/// The heap holds none of its locks during these calls, so they may shrink it or allocate from it.
+///
+/// # Safety
+///
+/// The frames that [`take_pages`](Self::take_pages) and [`resize_pages`](Self::resize_pages) hand
+/// out are aligned as the request says, and are the caller's alone until it returns them: no safe
+/// call can free them, move them or hand them out again. [`platform`](Self::platform) always gives
+/// the same platform.
+pub unsafe trait PageSource: Sync {
+    /// The host's services, which the heap shares.
+    type Platform: Platform;
+
+    /// The platform.
+    fn platform(&self) -> &Self::Platform;
+
+    /// Allocates exactly `request.count()` frames, and returns the first.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutOfMemory`], or what is wrong with the request.
+    fn take_pages(&self, request: Request) -> Result<Frame, Error>;
+
+    /// Frees what [`take_pages`](Self::take_pages) gave.
+    ///
+    /// # Safety
+    ///
+    /// `pages` is one whole allocation that the caller took from this source and uses no more.
+    unsafe fn return_pages(&self, pages: FrameRange);
+
+    /// Makes an allocation `count` frames long without moving it, and says whether it could.
+    ///
+    /// # Safety
+    ///
+    /// `pages` is one whole allocation that the caller took from this source. `count` is not
+    /// zero, and the caller uses no frame beyond it any more.
+    unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
+        let _ = (pages, count);
+        false
+    }
+}
+
+// SAFETY: every call goes to the one source behind the reference.
+unsafe impl<S: PageSource + ?Sized> PageSource for &S {
+    type Platform = S::Platform;
+
+    #[inline(always)]
+    fn platform(&self) -> &Self::Platform {
+        S::platform(self)
+    }
+
+    fn take_pages(&self, request: Request) -> Result<Frame, Error> {
+        S::take_pages(self, request)
+    }
+
+    unsafe fn return_pages(&self, pages: FrameRange) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { S::return_pages(self, pages) }
+    }
+
+    unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { S::resize_pages(self, pages, count) }
+    }
+}

@@ -1,0 +1,68 @@
+//! Running out of memory.
+
+use pagemate::heap::RawCache;
+use pagemate::{Error, Request};
+
+use crate::rig::{KIB, MIB, Machine, alloc_many, alloc_until_full, free_all, layout, switch_to};
+
+const SMALL: Machine = Machine {
+    bytes: 4 * MIB,
+    ..Machine::DEFAULT
+};
+
+#[test]
+fn what_other_cpus_and_caches_sit_on_is_taken_back_before_a_request_fails() {
+    for machine in SMALL.each_source() {
+        machine.run(|heap| {
+            for cpu in 0..4 {
+                switch_to(cpu);
+                for size in [8, 200, 3000] {
+                    free_all(heap, alloc_many(heap, 100, size));
+                }
+            }
+            assert!(heap.held_pages() > 0);
+            free_all(heap, [heap.alloc(4 * MIB).unwrap()]);
+
+            let objects = alloc_until_full(heap, 64);
+            assert_eq!(objects.len(), 4 * MIB / 64);
+            assert!(matches!(heap.alloc(8), Err(Error::OutOfMemory(_))));
+            free_all(heap, [objects[77]]);
+            switch_to(0);
+            assert_eq!(heap.alloc(64), Ok(objects[77]));
+            free_all(heap, objects);
+        });
+    }
+}
+
+#[test]
+fn a_named_cache_gives_way_too() {
+    SMALL.run(|heap| {
+        let cache = RawCache::new(heap, "idle", layout(4 * KIB, 8)).unwrap();
+        let rest = alloc_until_full(heap, 2 * KIB);
+        free_all(heap, rest.iter().copied());
+        free_all(heap, [cache.alloc().unwrap()]);
+        let again = alloc_until_full(heap, 2 * KIB);
+        assert_eq!((again.len(), cache.info().pages), (rest.len(), 0));
+        free_all(heap, again);
+    });
+}
+
+#[test]
+fn slabs_are_short_when_only_single_pages_are_free() {
+    for machine in SMALL.each_source() {
+        machine.run(|heap| {
+            let source = heap.source();
+            let mut pages: Vec<_> =
+                std::iter::from_fn(|| source.alloc_pages(Request::FRAME).ok()).collect();
+            for page in pages.extract_if(.., |page| page.start().number() % 2 == 0) {
+                source.free_pages(page).unwrap();
+            }
+            let objects = alloc_until_full(heap, KIB);
+            assert_eq!((objects.len(), heap.check()), (512 * 4, Ok(())));
+            free_all(heap, objects);
+            for page in pages {
+                source.free_pages(page).unwrap();
+            }
+        });
+    }
+}

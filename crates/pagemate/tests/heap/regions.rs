@@ -1,0 +1,194 @@
+//! Heaps over plain regions, the global allocator, and memory that comes later.
+
+use std::alloc::GlobalAlloc;
+use std::cell::Cell;
+use std::mem::MaybeUninit;
+
+use pagemate::heap::{GlobalHeap, Heap, HeapSettings, Shortfall};
+use pagemate::platform::{SingleCore, Threads};
+use pagemate::{Error, PageSize, Request};
+
+use crate::rig::{KIB, MIB, alloc_until_full, bytes, free_all, layout};
+
+fn region(bytes: usize) -> &'static mut [MaybeUninit<u8>] {
+    // A static keeps the regions within reach, so that no leak checker objects.
+    static KEPT: std::sync::Mutex<Vec<usize>> = std::sync::Mutex::new(Vec::new());
+    let region = Box::leak(Box::new_uninit_slice(bytes));
+    KEPT.lock().unwrap().push(region.as_ptr().addr());
+    region
+}
+
+#[allow(clippy::cast_sign_loss)]
+fn log_uniform(random: &mut fastrand::Rng, largest: usize) -> usize {
+    (8.0 * (largest as f64 / 8.0).powf(random.f64())) as usize
+}
+
+/// The share of `arena` bytes that is asked for and live when a request first fails.
+fn fill(arena: usize, mut size: impl FnMut() -> usize) -> f64 {
+    let mut memory = Vec::<u8>::with_capacity(arena);
+    let memory = std::ptr::slice_from_raw_parts_mut(memory.as_mut_ptr(), arena);
+    let heap = unsafe { GlobalHeap::new(SingleCore).over(memory) };
+    let sizes = std::iter::repeat_with(&mut size);
+    let served = sizes.take_while(|&size| !unsafe { heap.alloc(layout(size, 4)) }.is_null());
+    served.sum::<usize>() as f64 / arena as f64
+}
+
+#[test]
+fn a_large_arena_gives_88_percent_of_itself_to_objects_of_all_sizes() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let share = fill(64 * MIB, || log_uniform(&mut random, 32 * KIB));
+    assert!(share >= 0.88, "{share}");
+}
+
+#[test]
+fn metadata_takes_at_most_a_quarter_of_256_kib_whatever_the_cpus() {
+    for cpus in [1, 4, 1024] {
+        let settings = HeapSettings::new().cpus(cpus);
+        let heap =
+            Heap::in_region(Threads, region(256 * KIB), PageSize::SIZE_4K, settings).unwrap();
+        let pages = heap.source().free_frames();
+        assert!(pages >= 48, "{pages}");
+        free_all(&heap, alloc_until_full(&heap, 100));
+        free_all(&heap, [heap.alloc(pages * 4 * KIB).unwrap()]);
+    }
+}
+
+#[test]
+fn a_request_for_pages_gets_the_empty_slabs_through_the_hooks() {
+    let heap =
+        Heap::in_region(Threads, region(MIB), PageSize::SIZE_4K, HeapSettings::new()).unwrap();
+    let memory = heap.source();
+    let everything = Request::contiguous(memory.free_frames());
+    free_all(&heap, alloc_until_full(&heap, 64));
+    assert!(matches!(
+        memory.alloc(everything),
+        Err(Error::OutOfMemory(_))
+    ));
+    memory.set_hooks(&heap);
+    assert!(memory.alloc(everything).is_ok());
+}
+
+#[test]
+fn a_region_too_small_is_refused_and_nothing_is_written() {
+    let heap = GlobalHeap::new(Threads);
+    for is_set_up in [false, true] {
+        for len in [0, 1, 8, 15, 23, 255] {
+            let memory = region(512);
+            memory.fill(MaybeUninit::new(0xa7));
+            let all = std::ptr::NonNull::from(memory).cast::<MaybeUninit<u8>>();
+            let part = unsafe { std::slice::from_raw_parts_mut(all.add(100).as_ptr(), len) };
+            assert!(matches!(
+                heap.add_region(part),
+                Err(Error::MetadataTooSmall { .. })
+            ));
+            assert_eq!(bytes(all.cast(), 512), [0xa7; 512]);
+        }
+        assert_eq!(heap.get().is_some(), is_set_up);
+        assert_eq!(unsafe { heap.alloc(layout(8, 8)) }.is_null(), !is_set_up);
+        heap.add_region(region(64 * KIB)).unwrap();
+    }
+}
+
+#[test]
+fn a_second_set_up_is_refused_and_a_moved_heap_still_works() {
+    let mut first_place = Box::new(GlobalHeap::new(Threads));
+    first_place.init(region(64 * KIB)).unwrap();
+    let first = unsafe { first_place.alloc(layout(100, 1)) };
+    unsafe { first.write_bytes(1, 100) };
+    assert!(matches!(
+        first_place.init(region(64 * KIB)),
+        Err(Error::BadSetting(_))
+    ));
+
+    let heap = std::mem::replace(&mut *first_place, GlobalHeap::new(Threads));
+    drop(first_place);
+    unsafe {
+        heap.alloc(layout(100, 1)).write_bytes(2, 100);
+        assert_eq!(std::slice::from_raw_parts(first, 100), [1; 100]);
+        heap.dealloc(first, layout(100, 1));
+        assert_eq!(heap.alloc(layout(100, 1)), first);
+    }
+    assert_eq!(heap.get().unwrap().check(), Ok(()));
+}
+
+thread_local! {
+    static CALLS: Cell<usize> = const { Cell::new(0) };
+}
+
+fn grow_in<const UNIT: usize>(heap: &GlobalHeap<Threads>, shortfall: Shortfall) -> bool {
+    CALLS.set(CALLS.get() + 1);
+    heap.add_region(region(shortfall.region_bytes.next_multiple_of(UNIT)))
+        .is_ok()
+}
+
+#[test]
+fn one_growth_serves_a_request() {
+    let sizes = [
+        (65_520, 8),
+        (1, 1),
+        (65_536, 8),
+        (3000, 16),
+        (MIB, 8),
+        (5 * MIB, 8),
+        (100, 64 * KIB),
+    ];
+    for hook in [grow_in::<1>, grow_in::<{ 64 * KIB }>] {
+        for first in 0..sizes.len() {
+            let heap = GlobalHeap::new(Threads).on_out_of_memory(hook);
+            for &(size, align) in sizes[first..].iter().chain(&sizes[..first]) {
+                CALLS.set(0);
+                assert!(
+                    !unsafe { heap.alloc(layout(size, align)) }.is_null(),
+                    "{size}"
+                );
+                assert!(CALLS.get() <= 1, "{size} after {:?}", sizes[first]);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_hook_that_adds_nothing_is_given_up_on() {
+    let heap = GlobalHeap::new(Threads).on_out_of_memory(|_, shortfall| {
+        CALLS.set(CALLS.get() + 1);
+        shortfall.layout.size() == 65_520
+    });
+    for (size, calls) in [(65_520, 8), (16, 1)] {
+        CALLS.set(0);
+        assert!(unsafe { heap.alloc(layout(size, 8)) }.is_null());
+        assert_eq!(CALLS.get(), calls);
+    }
+}
+
+#[test]
+fn threads_grow_an_empty_heap_together_and_realloc_across_its_regions() {
+    let settings = HeapSettings::new().cpus(2).expect_bytes(8 * MIB);
+    let heap = GlobalHeap::new(Threads)
+        .settings(settings)
+        .on_out_of_memory(grow_in::<{ 256 * KIB }>);
+    let work = |pattern: u8| unsafe {
+        let mut objects = Vec::new();
+        for size in (1..400).map(|step| step * 37) {
+            let object = heap.alloc(layout(size, 1));
+            object.write_bytes(pattern, size);
+            objects.push((heap.realloc(object, layout(size, 1), 2 * size), size));
+        }
+        for (object, size) in objects {
+            assert!(
+                std::slice::from_raw_parts(object, size)
+                    .iter()
+                    .all(|&byte| byte == pattern)
+            );
+            heap.dealloc(object, layout(2 * size, 1));
+        }
+    };
+    std::thread::scope(|scope| {
+        [1, 2]
+            .map(|pattern| scope.spawn(move || work(pattern)))
+            .map(drop)
+    });
+    let heap = heap.get().unwrap();
+    heap.shrink();
+    assert_eq!((heap.check(), heap.stats().misuses), (Ok(()), 0));
+    assert_eq!(heap.source().free_frames(), heap.source().managed_frames());
+}

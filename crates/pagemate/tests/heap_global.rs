@@ -1,0 +1,34 @@
+//! The heap as the global allocator of a whole program: this one, test harness and all.
+
+#![allow(unsafe_code)]
+
+use std::collections::BTreeMap;
+use std::thread;
+
+use pagemate::heap::{GlobalHeap, HeapSettings};
+use pagemate::platform::Threads;
+
+static mut ARENA: [u8; 64 << 20] = [0; _];
+
+#[global_allocator]
+// SAFETY: nothing else uses the arena.
+static HEAP: GlobalHeap<Threads> =
+    unsafe { GlobalHeap::new(Threads).over(&raw mut ARENA) }.settings(HeapSettings::new().cpus(4));
+
+#[test]
+fn collections_built_on_one_thread_are_dropped_on_another() {
+    let build = |offset: usize| {
+        let entry = move |n: usize| (n.to_string(), vec![n + offset; n % 300]);
+        thread::spawn(move || (0..3000).map(entry).collect::<BTreeMap<_, _>>())
+    };
+    let maps = [0, 1, 2, 3].map(build).map(|thread| thread.join().unwrap());
+    for (offset, map) in maps.iter().enumerate() {
+        assert_eq!(map["2999"], [2999 + offset; 299]);
+    }
+    let heap = HEAP.get().unwrap();
+    let used = heap.stats().used_bytes;
+    drop(maps);
+    assert!(used - heap.stats().used_bytes > 14 << 20);
+    assert!(heap.slabinfo().to_string().contains("\nkmalloc-8 "));
+    assert_eq!((heap.check(), heap.stats().last_misuse), (Ok(()), None));
+}
