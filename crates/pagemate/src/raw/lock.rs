@@ -38,7 +38,7 @@ impl<P: Platform, T> Locked<P, T> {
         // SAFETY: the guard restores the state.
         let saved = unsafe { platform.disable_interrupts() };
         platform.lock(&self.lock);
-        Guard::held(self, platform, saved)
+        Guard::held(self, platform, saved, None)
     }
 
     #[inline(always)]
@@ -55,16 +55,24 @@ pub(crate) struct Guard<'g, P: Platform, T> {
     locked: &'g Locked<P, T>,
     platform: &'g P,
     saved: P::Saved,
+    /// Set if the lock was taken as the running CPU's own.
+    ticket: Option<usize>,
     stays_on_this_cpu: PhantomData<*mut T>,
 }
 
 impl<'g, P: Platform, T> Guard<'g, P, T> {
     #[inline(always)]
-    fn held(locked: &'g Locked<P, T>, platform: &'g P, saved: P::Saved) -> Self {
+    fn held(
+        locked: &'g Locked<P, T>,
+        platform: &'g P,
+        saved: P::Saved,
+        ticket: Option<usize>,
+    ) -> Self {
         Self {
             locked,
             platform,
             saved,
+            ticket,
             stays_on_this_cpu: PhantomData,
         }
     }
@@ -93,7 +101,10 @@ impl<P: Platform, T> Drop for Guard<'_, P, T> {
     fn drop(&mut self) {
         // SAFETY: this guard holds the lock, and is the innermost one (see the module's note).
         unsafe {
-            self.platform.unlock(&self.locked.lock);
+            match self.ticket {
+                Some(ticket) => self.platform.unlock_local(&self.locked.lock, ticket),
+                None => self.platform.unlock(&self.locked.lock),
+            }
             self.platform.restore_interrupts(self.saved);
         }
     }
@@ -182,11 +193,11 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     pub(crate) fn local<'g>(&'g self, platform: &'g P) -> Guard<'g, P, T> {
         // SAFETY: the guard restores the state.
         let saved = unsafe { platform.disable_interrupts() };
-        let mut slot = self.slot(platform);
-        if !platform.try_lock(&slot.lock) {
-            slot = self.lock_busy(platform);
+        let slot = self.slot(platform);
+        match platform.try_lock_local(&slot.lock) {
+            Some(ticket) => Guard::held(slot, platform, saved, Some(ticket)),
+            None => Guard::held(self.lock_slowly(slot, platform), platform, saved, Some(0)),
         }
-        Guard::held(slot, platform, saved)
     }
 
     /// As [`local`](Self::local) where that needs no wait and no call, for fast paths.
@@ -195,8 +206,8 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
         // SAFETY: the guard restores the state, or else the last lines do.
         let saved = unsafe { platform.disable_interrupts() };
         let slot = self.slot(platform);
-        if platform.try_lock(&slot.lock) {
-            return Some(Guard::held(slot, platform, saved));
+        if let Some(ticket) = platform.try_lock_local(&slot.lock) {
+            return Some(Guard::held(slot, platform, saved, Some(ticket)));
         }
         // SAFETY: `saved` is the latest state.
         unsafe { platform.restore_interrupts(saved) };
@@ -205,7 +216,10 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
 
     #[cold]
     #[inline(never)]
-    fn lock_busy(&self, platform: &P) -> &'a Locked<P, T> {
+    fn lock_slowly(&self, slot: &'a Locked<P, T>, platform: &P) -> &'a Locked<P, T> {
+        if platform.try_lock(&slot.lock) {
+            return slot;
+        }
         platform.cache_was_busy();
         let slot = self.slot(platform);
         platform.lock(&slot.lock);
