@@ -185,6 +185,10 @@ impl<'a> Driver<'a> {
         let limit = match ask.place {
             Place::Anywhere => usize::MAX,
             Place::Below(limit) => limit.number(),
+            // The frame in the way may be one that has no number.
+            Place::At(first) if first.number().checked_add(ask.count).is_none() => {
+                return assert!(matches!(error, Error::Occupied(_)), "{ask:?} got {error:?}");
+            }
             Place::At(first) => {
                 let taken = self.shadow.first_taken(FrameRange::new(first, ask.count));
                 return assert_eq!(Some(error), taken.map(Error::Occupied), "{ask:?}");
