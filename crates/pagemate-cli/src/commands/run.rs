@@ -127,11 +127,17 @@ impl<'r> Row<'r> {
             Effect::Failed(why) => row.failed = Some(why),
             Effect::None | Effect::Freed(_) | Effect::Passed => {}
         }
-        if matches!(statement.action, Action::Compact | Action::Offline(_)) {
+        if tells_moves(statement, outcome) {
             row.pages_moved = Some(outcome.pages_moved() as u64);
         }
         row
     }
+}
+
+/// Whether pages moved, or were meant to.
+fn tells_moves(statement: &Statement, outcome: &Outcome) -> bool {
+    let meant_to = matches!(statement.action, Action::Compact | Action::Offline(_));
+    !outcome.moves.is_empty() || meant_to && outcome.refusal.is_none()
 }
 
 /// Prints a statement and what came of it, for a reader.
@@ -146,7 +152,7 @@ fn narrate(out: &mut Output, statement: &Statement, outcome: &Outcome) -> io::Re
         Effect::Freed(blocks) => parts.extend(listed("freed", blocks)),
         Effect::None => {}
     }
-    if !outcome.moves.is_empty() || statement.action == Action::Compact {
+    if tells_moves(statement, outcome) {
         let pages = counted(outcome.pages_moved() as u64, "page");
         parts.push(format!("moved {pages}"));
     }

@@ -1,10 +1,12 @@
 //! Any of the engines, set up over a [`Layout`].
 
+mod heap;
 mod store;
 
 use std::fmt;
 
 use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::heap::PageSource;
 use pagemate::platform::{SimulatedCpu, Spinning};
 use pagemate::{
     Builder, CpuId, Engine, Error as Refusal, FrameRange, Memory, MemoryMap, Order, PageSize,
@@ -15,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::layout::Layout;
 use crate::names::{EngineName, ReportName};
 
+pub use heap::{MappedHeap, Source};
 pub use store::{Store, is_available};
 
 /// The platform of a simulated machine: real locks, and a CPU that is whichever it is told to be.
@@ -74,6 +77,7 @@ pub struct Machine<'a> {
     name: EngineName,
     engine: AnyEngine<'a>,
     memory: Option<&'a Memory<'a, Simulated>>,
+    heap: Option<MappedHeap<'a>>,
     /// `None` if nothing asks which CPU is running.
     cpu: Option<&'a SimulatedCpu>,
     page_size: PageSize,
@@ -106,11 +110,32 @@ impl<'a> Machine<'a> {
             name,
             engine,
             memory,
+            heap: None,
             cpu: memory.map(|memory| &memory.platform().0),
             page_size: layout.page_size,
             store,
             metadata_bytes,
         })
+    }
+
+    /// As [`new`](Self::new), with a heap over the engine. Only the `later` ranges can be added.
+    pub fn with_heap(
+        name: EngineName,
+        layout: &Layout,
+        store: &'a Store,
+        later: &[FrameRange],
+    ) -> Result<Self> {
+        let (mut machine, map) = (Self::new(name, layout, store)?, layout.map()?);
+        let source: Source<'a> = if let Some(memory) = machine.memory {
+            memory
+        } else {
+            let shared = heap::share(machine.engine, map, store)?;
+            machine.engine = store.keep(shared);
+            machine.cpu = Some(&shared.platform().0);
+            shared
+        };
+        machine.heap = Some(MappedHeap::new(source, map, later, layout.cpus, store)?);
+        Ok(machine)
     }
 
     /// Which engine this is.
@@ -146,6 +171,17 @@ impl<'a> Machine<'a> {
         self.memory
     }
 
+    /// The heap, if the machine was set up with one.
+    #[inline]
+    pub fn heap(&self) -> Option<&MappedHeap<'a>> {
+        self.heap.as_ref()
+    }
+
+    /// The same, to allocate from and free to.
+    pub fn heap_mut(&mut self) -> Option<&mut MappedHeap<'a>> {
+        self.heap.as_mut()
+    }
+
     /// Makes the following calls come from `cpu`.
     #[inline]
     pub fn switch_to(&self, cpu: CpuId) {
@@ -163,6 +199,11 @@ impl<'a> Machine<'a> {
         let bytes = self
             .store
             .lend(&format!("the {} engine", self.name), needed)?;
+        if let Some(heap) = &self.heap
+            && let Err(refusal) = heap.add_range(range, self.store)?
+        {
+            return Ok(Err(refusal));
+        }
         let added = self.engine.add_range(range, bytes);
         Ok(added.inspect(|()| self.metadata_bytes += needed))
     }
@@ -177,7 +218,8 @@ impl<'a> Machine<'a> {
             ReportName::Zoneinfo => Report::Zoneinfo,
             ReportName::Vmstat => Report::Vmstat,
             ReportName::Slabinfo => {
-                return Err(Error::bad_input("there is no heap, so no slabinfo"));
+                let text = self.heap().map(|heap| heap.raw().slabinfo().to_string());
+                return text.ok_or_else(|| Error::bad_input("there is no heap, so no slabinfo"));
             }
         };
         match (self.memory, report) {
@@ -201,7 +243,9 @@ impl<'a> Machine<'a> {
     pub fn check(&self) -> Result<()> {
         self.engine.check().map_err(|broken| {
             Error::failed_check(format_args!("the {} engine is broken: {broken}", self.name))
-        })
+        })?;
+        let heap = self.heap().map_or(Ok(()), |heap| heap.raw().check());
+        heap.map_err(|broken| Error::failed_check(format_args!("the heap is broken: {broken}")))
     }
 }
 

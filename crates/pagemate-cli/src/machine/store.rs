@@ -1,8 +1,11 @@
 //! What machines borrow from this computer.
 
+use std::cell::RefCell;
+use std::io;
 use std::mem::MaybeUninit;
 
 use bumpalo::Bump;
+use memmap2::{MmapMut, MmapOptions};
 
 use crate::error::{Error, Result};
 use crate::size;
@@ -15,6 +18,7 @@ const TRIFLE: u64 = 64 << 20;
 #[derive(Debug, Default)]
 pub struct Store {
     arena: Bump,
+    mappings: RefCell<Vec<MmapMut>>,
 }
 
 impl Store {
@@ -36,6 +40,15 @@ impl Store {
     #[allow(clippy::mut_from_ref, reason = "each call has a place of its own")]
     pub fn keep<T>(&self, value: T) -> &mut T {
         self.arena.alloc(value)
+    }
+
+    /// Maps `bytes` of anonymous memory, which cost nothing until they are written. Returns their
+    /// address, with its provenance exposed.
+    pub(super) fn map(&self, bytes: usize) -> io::Result<usize> {
+        let mut mapping = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
+        let address = mapping.as_mut_ptr().expose_provenance();
+        self.mappings.borrow_mut().push(mapping);
+        Ok(address)
     }
 }
 

@@ -1,29 +1,35 @@
 //! What each name holds.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 
-use pagemate::{Frame, FrameRange, MigrateType};
+use pagemate::MigrateType;
 
 use super::statement::Binding;
 
-/// The blocks that one `alloc` got.
-#[derive(Debug)]
-struct Group {
-    migrate_type: MigrateType,
-    /// In the order in which they were allocated, and `None` once they are freed.
-    blocks: Vec<Option<FrameRange>>,
-    last_freed: Option<FrameRange>,
+/// What a name stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Pages(MigrateType),
+    Objects,
 }
 
-/// The live blocks of a script, by binding and by address.
+/// What one `alloc` or `malloc` got.
+#[derive(Debug)]
+struct Group {
+    kind: Kind,
+    /// Addresses in the order in which they were allocated, and `None` once they are freed.
+    blocks: Vec<Option<Range<u64>>>,
+    last_freed: Option<Range<u64>>,
+}
+
+/// The live blocks and objects of a script, by binding and by address.
 #[derive(Debug, Default)]
 pub(super) struct Holdings<'s> {
     /// By the line of the binding.
     groups: HashMap<u64, Group>,
-    /// The binding of the block that starts at a frame, and its index in the group.
-    owners: BTreeMap<Frame, (&'s Binding, usize)>,
-    /// The moves that have not been taken yet.
-    moves: Vec<(FrameRange, Frame)>,
+    /// The binding of the block that starts at an address, and its index in the group.
+    owners: BTreeMap<u64, (&'s Binding, usize)>,
 }
 
 impl<'s> Holdings<'s> {
@@ -31,71 +37,62 @@ impl<'s> Holdings<'s> {
         self.owners.len()
     }
 
-    pub(super) fn bind(&mut self, binding: &'s Binding, kind: MigrateType, blocks: &[FrameRange]) {
-        for (index, block) in blocks.iter().enumerate() {
-            self.owners.insert(block.start(), (binding, index));
-        }
-        let group = Group {
-            migrate_type: kind,
-            blocks: blocks.iter().copied().map(Some).collect(),
+    pub(super) fn add(&mut self, binding: &'s Binding, kind: Kind, block: Range<u64>) {
+        let group = self.groups.entry(binding.line).or_insert(Group {
+            kind,
+            blocks: Vec::new(),
             last_freed: None,
-        };
-        self.groups.insert(binding.line, group);
+        });
+        self.owners
+            .insert(block.start, (binding, group.blocks.len()));
+        group.blocks.push(Some(block));
+    }
+
+    /// What `binding` stands for, unless it never got anything.
+    pub(super) fn kind_of(&self, binding: &Binding) -> Option<Kind> {
+        self.groups.get(&binding.line).map(|group| group.kind)
     }
 
     /// What `binding` still holds, in the order of allocation.
-    pub(super) fn held_by(&self, binding: &Binding) -> impl Iterator<Item = FrameRange> {
+    pub(super) fn held_by(&self, binding: &Binding) -> impl Iterator<Item = Range<u64>> {
         let group = self.groups.get(&binding.line).into_iter();
-        group.flat_map(|group| group.blocks.iter().flatten().copied())
+        group.flat_map(|group| group.blocks.iter().flatten().cloned())
     }
 
     /// The block that `binding` gave up last.
-    pub(super) fn last_freed(&self, binding: &Binding) -> Option<FrameRange> {
-        self.groups.get(&binding.line)?.last_freed
+    pub(super) fn last_freed(&self, binding: &Binding) -> Option<Range<u64>> {
+        self.groups.get(&binding.line)?.last_freed.clone()
     }
 
-    /// Forgets the block that starts at `first`.
-    pub(super) fn release(&mut self, first: Frame) {
-        if let Some((binding, index)) = self.owners.remove(&first)
+    /// Forgets the block that starts at `address`.
+    pub(super) fn release(&mut self, address: u64) {
+        if let Some((binding, index)) = self.owners.remove(&address)
             && let Some(group) = self.groups.get_mut(&binding.line)
         {
             group.last_freed = group.blocks[index].take();
         }
     }
 
-    /// Lets the name of the movable block `from` follow it to `to`. Tells whether there is one.
-    pub(super) fn follow(&mut self, from: FrameRange, to: Frame) -> bool {
-        let Some(&(binding, index)) = self.owners.get(&from.start()) else {
-            return false;
-        };
-        let Some(group) = self.groups.get_mut(&binding.line) else {
-            return false;
-        };
-        if group.migrate_type != MigrateType::Movable || group.blocks[index] != Some(from) {
-            return false;
-        }
-        group.blocks[index] = Some(FrameRange::new(to, from.len()));
-        self.owners.remove(&from.start());
+    /// Lets the name of the movable block `from` follow it to `to`. `None` if there is no such.
+    pub(super) fn follow(&mut self, from: &Range<u64>, to: u64) -> Option<()> {
+        let (binding, index) = self.owners.remove(&from.start)?;
+        let group = self.groups.get_mut(&binding.line)?;
+        let old = group.blocks[index].replace(to..to + (from.end - from.start));
         self.owners.insert(to, (binding, index));
-        self.moves.push((from, to));
-        true
+        (group.kind == Kind::Pages(MigrateType::Movable) && old.as_ref() == Some(from))
+            .then_some(())
     }
 
-    /// The moves that were followed since the last call.
-    pub(super) fn take_moves(&mut self) -> Vec<(FrameRange, Frame)> {
-        std::mem::take(&mut self.moves)
-    }
-
-    /// The binding of the block that starts at `first`.
-    pub(super) fn owner_at(&self, first: Frame) -> Option<&'s Binding> {
-        self.owners.get(&first).map(|&(binding, _)| binding)
+    /// The binding of the block that starts at `address`.
+    pub(super) fn owner_at(&self, address: u64) -> Option<&'s Binding> {
+        self.owners.get(&address).map(|&(binding, _)| binding)
     }
 
     /// Every live block, by address.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (FrameRange, &'s Binding, MigrateType)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Range<u64>, &'s Binding, Kind)> {
         self.owners.values().filter_map(|&(binding, index)| {
             let group = self.groups.get(&binding.line)?;
-            Some((group.blocks[index]?, binding, group.migrate_type))
+            Some((group.blocks[index].clone()?, binding, group.kind))
         })
     }
 }

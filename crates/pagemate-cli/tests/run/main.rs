@@ -1,8 +1,10 @@
 //! `pagemate run`, as a user calls it.
 
 mod documents;
+mod heap;
 mod mistakes;
 mod statements;
+mod zones;
 
 use std::io::Write;
 use std::path::Path;
@@ -10,7 +12,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-const ENGINES: [&str; 4] = ["list", "tree", "first-fit", "best-fit"];
+const ENGINES: [&str; 5] = ["zones", "list", "tree", "first-fit", "best-fit"];
 
 #[derive(Debug, PartialEq)]
 struct Finished {

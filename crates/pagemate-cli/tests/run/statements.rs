@@ -44,7 +44,7 @@ fn the_fit_engines_align_an_order_but_not_a_count_and_ignore_max_order() {
 
 #[test]
 fn each_engine_has_its_own_default_top_order() {
-    for (engine, top) in [("list", 14), ("tree", 16)] {
+    for (engine, top) in [("zones", 10), ("list", 14), ("tree", 16)] {
         let script = format!("ram 256M;alloc order {};alloc order {top}", top + 1);
         let rows = rows(engine, &script);
         assert!(addresses(&rows[0]).is_empty() && addresses(&rows[1]).len() == 1);
