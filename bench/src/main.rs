@@ -1,0 +1,42 @@
+//! Benchmarks of pagemate beside its peers. `docs/benchmarks.md` gives the method and the results.
+
+mod harness;
+
+mod frames;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+/// Measures pagemate beside its peers, which take turns within one run.
+#[derive(Parser)]
+struct Cli {
+    /// What to measure
+    suite: Suite,
+    #[command(flatten)]
+    options: harness::Options,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Suite {
+    /// Page allocators
+    Frames,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    if cfg!(debug_assertions) {
+        eprintln!("warning: these figures mean little without --release");
+    }
+    let result = match cli.suite {
+        Suite::Frames => frames::run(&cli.options),
+    };
+    match result {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
