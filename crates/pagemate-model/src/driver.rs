@@ -111,7 +111,7 @@ impl<'a> Driver<'a> {
             Err(Error::ZeroSize) if range.is_empty() => {}
             Err(Error::AlreadyManaged(frame))
                 if range.contains(frame) && self.shadow.managed.contains(&frame.number()) => {}
-            // Every engine must reach 16 TiB of 4 KiB pages.
+            // Only frames that a 32-bit machine might not reach may be refused so.
             Err(Error::Limit(_)) if range.end().number() > u32::MAX as usize / 2 => {}
             _ => panic!("add_range of {range:?} got {answer:?}"),
         }
