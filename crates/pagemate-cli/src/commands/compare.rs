@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::summary::{LIMIT_OF_THE_METHOD, what_pinned_means};
+use super::summary::{LIMIT_OF_THE_METHOD, heap_bytes, what_pinned_means};
 use super::table::{self, row};
 use super::workload::Workload;
 use crate::error::Result;
@@ -34,6 +34,7 @@ pub(crate) struct Args {
 struct Entry {
     figures: Figures,
     page_timing: Timing,
+    object_timing: Timing,
     page_bytes: u64,
 }
 
@@ -48,6 +49,7 @@ impl Args {
                 page_bytes: replay.machine.page_size().bytes() as u64,
                 figures: replay.figures,
                 page_timing: replay.page_timing,
+                object_timing: replay.object_timing,
             });
         }
         if self.json {
@@ -58,7 +60,17 @@ impl Args {
                     .collect::<Vec<_>>(),
             );
         }
-        Ok(write_pages(out, &trace, &entries)?)
+        let has_objects = trace.objects.events() > 0;
+        if trace.pages.events() > 0 || !has_objects {
+            write_pages(out, &trace, &entries)?;
+            if has_objects {
+                writeln!(out)?;
+            }
+        }
+        if has_objects {
+            write_objects(out, &trace, &entries)?;
+        }
+        Ok(())
     }
 }
 
@@ -111,6 +123,33 @@ fn write_pages(out: &mut Output, trace: &Trace, entries: &[Entry]) -> io::Result
     rows.push(start_row("minimum", minimum));
     table::write(out, 1, &rows)?;
     writeln!(out, "\n{LIMIT_OF_THE_METHOD}")
+}
+
+fn write_objects(out: &mut Output, trace: &Trace, entries: &[Entry]) -> io::Result<()> {
+    let events = counted(trace.objects.events(), "object event");
+    writeln!(
+        out,
+        "Replayed {}: {events}, on a heap over each engine.\n",
+        trace.name
+    )?;
+    let mut rows = vec![row![
+        "engine",
+        "peak asked for",
+        "peak held",
+        "failed",
+        "ns per call"
+    ]];
+    rows.extend(entries.iter().filter_map(|entry| {
+        let objects = entry.figures.objects?;
+        Some(row![
+            entry.figures.engine,
+            human(objects.peak_live_bytes),
+            human(heap_bytes(&objects)),
+            grouped(entry.figures.failed_allocs),
+            time(entry.object_timing)
+        ])
+    }));
+    table::write(out, 1, &rows)
 }
 
 fn time(timing: Timing) -> String {

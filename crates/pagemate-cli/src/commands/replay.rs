@@ -11,7 +11,7 @@ use super::workload::Workload;
 use crate::error::{Error, Result};
 use crate::machine::Store;
 use crate::names::{EngineName, ReportName};
-use crate::output::Output;
+use crate::output::{self, Output};
 use crate::replay::{Replay, Sample};
 
 const EXAMPLES: &str = "\
@@ -71,6 +71,13 @@ impl Args {
         }
         let (mut trace, mut setup) = self.workload.load()?;
         setup.compact = self.compact;
+        setup.heap = self.show == Some(ReportName::Slabinfo);
+        if setup.heap && trace.objects.events() == 0 {
+            let name = &trace.name;
+            output::warn(format_args!(
+                "{name} has no kmalloc or kmem_cache events, so the heap is empty"
+            ));
+        }
 
         let mut placements = self
             .placements
@@ -85,7 +92,7 @@ impl Args {
         let replay = Replay::run(&mut trace, self.engine, &setup, &store, &mut observer)?;
 
         match self.show {
-            Some(report) => Ok(out.write_all(replay.machine.report(report)?.as_bytes())?),
+            Some(report) => Ok(out.write_all(replay.report(report)?.as_bytes())?),
             None if self.json => out.json_line(&replay.figures),
             None => Ok(summary::write(out, &trace, &replay)?),
         }

@@ -2,11 +2,13 @@
 
 use std::io::{self, Write};
 
+use pagemate::PageSize;
+
 use super::table::{self, row};
 use crate::output::{counted, grouped};
-use crate::replay::{Figures, Replay, Timing};
+use crate::replay::{Figures, ObjectFigures, Replay, Timing};
 use crate::size::human;
-use crate::trace::{BLOCK_FRAMES, Trace};
+use crate::trace::{BLOCK_FRAMES, ObjectFacts, Trace};
 
 /// The length of the longest bar.
 const BAR_CELLS: f64 = 36.0;
@@ -21,9 +23,47 @@ pub(super) fn write(out: &mut impl Write, trace: &Trace, replay: &Replay<'_>) ->
         trace.name, figures.engine
     )?;
     writeln!(out)?;
-    table::write(out, 2, &page_rows(trace, figures, replay.page_timing, page))?;
-    writeln!(out)?;
-    write_pinned(out, figures, page)
+    let has_pages = trace.pages.events() > 0 || figures.objects.is_none();
+    let mut rows = Vec::new();
+    if has_pages {
+        rows.extend(page_rows(trace, figures, replay.page_timing, page));
+    }
+    if let Some(objects) = &figures.objects {
+        rows.extend(object_rows(trace, objects, replay.object_timing));
+    }
+    rows.push(row!["Failures", failures(figures.failed_allocs)]);
+    table::write(out, 2, &rows)?;
+    if has_pages {
+        writeln!(out)?;
+        write_pinned(out, figures, page)?;
+    }
+    Ok(())
+}
+
+fn object_rows(trace: &Trace, objects: &ObjectFigures, timing: Timing) -> [Vec<String>; 3] {
+    let ObjectFacts {
+        allocs,
+        frees,
+        unmatched_frees,
+        ..
+    } = trace.objects;
+    let held = heap_bytes(objects);
+    let peak = format!(
+        "{} asked for; the heap held {}, which is {:.2} times that",
+        human(objects.peak_live_bytes),
+        human(held),
+        held as f64 / objects.peak_live_bytes.max(1) as f64
+    );
+    [
+        row!["Objects", events(allocs, frees, unmatched_frees)],
+        row!["Time", time(timing)],
+        row!["Peak use", peak],
+    ]
+}
+
+/// The most memory that the heap held.
+pub(super) fn heap_bytes(objects: &ObjectFigures) -> u64 {
+    objects.peak_heap_pages * PageSize::SIZE_4K.bytes() as u64
 }
 
 fn page_rows(trace: &Trace, figures: &Figures, timing: Timing, page: u64) -> Vec<Vec<String>> {
@@ -41,10 +81,9 @@ fn page_rows(trace: &Trace, figures: &Figures, timing: Timing, page: u64) -> Vec
         row![
             "Peak use",
             format!(
-                "{} of {}; {}",
+                "{} of {}",
                 human(figures.peak_live_pages * page),
-                human(memory * page),
-                failures(figures.failed_allocs)
+                human(memory * page)
             )
         ],
         row![
@@ -129,7 +168,10 @@ fn time(timing: Timing) -> String {
 
 fn failures(count: u64) -> String {
     match count {
-        0 => "no allocation failed".into(),
-        _ => format!("{} failed", counted(count, "allocation")),
+        0 => "none".into(),
+        _ => format!(
+            "{} found no memory; try a larger --memory",
+            counted(count, "allocation")
+        ),
     }
 }

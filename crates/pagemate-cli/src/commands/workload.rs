@@ -57,7 +57,7 @@ impl Workload {
                 (None, None) => MemorySource::Trace,
             },
             linux_reserves: self.reserves == Reserves::Linux,
-            compact: false,
+            ..Setup::default()
         };
         let trace = self
             .trace

@@ -11,11 +11,16 @@ const CHUNK_BYTES: usize = 128 << 10;
 const CHUNKS_IN_FLIGHT: usize = 8;
 
 impl Input<'_> {
-    /// Calls `consume` with this input on a new thread, and reads ahead for it on this one.
+    /// Calls `consume` with this input. If that is compressed, the call runs on a new thread, and
+    /// this one decompresses ahead of it.
     pub fn read_ahead<T: Send>(self, consume: impl FnOnce(Input<'_>) -> T + Send) -> T {
+        if !self.compressed {
+            return consume(self);
+        }
         let Self {
             name,
             head,
+            compressed,
             mut rest,
         } = self;
         let (sender, chunks) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
@@ -25,7 +30,12 @@ impl Input<'_> {
                     chunks,
                     current: Cursor::default(),
                 });
-                consume(Input { name, head, rest })
+                consume(Input {
+                    name,
+                    head,
+                    compressed,
+                    rest,
+                })
             });
             loop {
                 let mut chunk = Vec::with_capacity(CHUNK_BYTES);

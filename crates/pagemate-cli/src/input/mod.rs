@@ -34,6 +34,7 @@ const FOREIGN_CONTAINERS: [(&[u8], &str, &str); 4] = [
 pub struct Input<'a> {
     name: String,
     head: Vec<u8>,
+    compressed: bool,
     rest: Box<dyn Read + 'a>,
 }
 
@@ -68,7 +69,7 @@ impl<'a> Input<'a> {
                 )));
             }
         }
-        match input.head[..] {
+        let unpacked = match input.head[..] {
             [0x1f, 0x8b, ..] => Self::with_head(name, Box::new(MultiGzDecoder::new(input.whole()))),
             // A frame, or the skippable frame that `pzstd` starts with.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
@@ -76,8 +77,12 @@ impl<'a> Input<'a> {
                 let decoder = decoder.map_err(|error| unreadable(&name, &error))?;
                 Self::with_head(name, Box::new(decoder))
             }
-            _ => Ok(input),
-        }
+            _ => return Ok(input),
+        };
+        Ok(Self {
+            compressed: true,
+            ..unpacked?
+        })
     }
 
     /// What messages call this input.
@@ -122,7 +127,12 @@ impl<'a> Input<'a> {
         let mut head = Vec::new();
         let read = rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head);
         read.map_err(|error| unreadable(&name, &error))?;
-        Ok(Self { name, head, rest })
+        Ok(Self {
+            name,
+            head,
+            compressed: false,
+            rest,
+        })
     }
 
     fn whole(self) -> impl Read + 'a {

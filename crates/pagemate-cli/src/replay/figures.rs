@@ -45,6 +45,24 @@ pub struct Figures {
     pub lost_events: u64,
     /// The lines that could not be used.
     pub unusable_lines: u64,
+    /// The figures of the object events, if there are any.
+    #[serde(flatten)]
+    pub objects: Option<ObjectFigures>,
+}
+
+/// What a replay of object events found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct ObjectFigures {
+    /// The allocations that succeeded in the recorded kernel, and were of some bytes.
+    pub object_allocs: u64,
+    /// The frees of anything but null.
+    pub object_frees: u64,
+    /// The most bytes, as they were asked for, that were live at once.
+    pub peak_live_bytes: u64,
+    /// The objects that were live at the end.
+    pub end_live_objects: u64,
+    /// The most pages that the heap held at once.
+    pub peak_heap_pages: u64,
 }
 
 impl Figures {

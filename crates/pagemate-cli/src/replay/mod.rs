@@ -4,17 +4,18 @@
 //! the trace's page events already, so pages that our heap took there would count twice.
 
 mod figures;
+mod objects;
 mod pages;
 mod setup;
 
 use std::time::Duration;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::machine::{Machine, Store};
-use crate::names::EngineName;
+use crate::names::{EngineName, ReportName};
 use crate::trace::Trace;
 
-pub use figures::{Figures, Pinned};
+pub use figures::{Figures, ObjectFigures, Pinned};
 pub use pages::{Change, Sample};
 pub use setup::{MemorySource, Setup};
 
@@ -42,12 +43,16 @@ pub struct Replay<'a> {
     pub figures: Figures,
     /// The time of the page operations.
     pub page_timing: Timing,
-    /// The machine in its last state.
+    /// The time of the object operations.
+    pub object_timing: Timing,
+    /// The machine for pages in its last state; for a trace of objects alone, the heap's.
     pub machine: Machine<'a>,
+    /// The heap's machine, if that is another.
+    heap_machine: Option<Machine<'a>>,
 }
 
 impl<'a> Replay<'a> {
-    /// Replays `trace` on `engine`, and checks the engine's invariants at the end.
+    /// Replays `trace` on `engine`, and checks the invariants at the end.
     pub fn run(
         trace: &mut Trace,
         engine: EngineName,
@@ -55,16 +60,58 @@ impl<'a> Replay<'a> {
         store: &'a Store,
         observer: Observer<'_>,
     ) -> Result<Self> {
-        let layout = setup.page_layout(trace, engine);
-        let mut machine = Machine::new(engine, &layout, store)?;
+        let has_objects = trace.objects.events() > 0;
+        let with_heap = || Machine::with_heap(engine, &setup.object_layout(trace), store, &[]);
+        let mut heap_machine = (has_objects || setup.heap).then(with_heap).transpose()?;
+        let mut machine = match heap_machine.take_if(|_| has_objects && trace.pages.events() == 0) {
+            Some(machine) => machine,
+            None => Machine::new(engine, &setup.page_layout(trace, engine), store)?,
+        };
+
         let mut figures = Figures::new(trace, &machine);
         let page_timing = pages::replay(trace, &mut machine, &mut figures, observer)?;
+        let object_timing = objects::replay(
+            trace,
+            heap_machine.as_ref().unwrap_or(&machine),
+            &mut figures,
+        )?;
         pages::count_huge_pages(&machine, setup.compact, &mut figures);
-        pages::check(&machine, figures.end_live_pages)?;
+
+        check(&machine, figures.end_live_pages)?;
+        if let Some(machine) = &heap_machine {
+            check(machine, 0)?;
+        }
         Ok(Self {
             figures,
             page_timing,
+            object_timing,
             machine,
+            heap_machine,
         })
     }
+
+    /// The text of a report on the last state.
+    pub fn report(&self, report: ReportName) -> Result<String> {
+        match (report, &self.heap_machine) {
+            (ReportName::Slabinfo, Some(machine)) => machine.report(report),
+            _ => self.machine.report(report),
+        }
+    }
+}
+
+/// The machine's own check, and what that cannot know: that the replay holds `live_pages`.
+fn check(machine: &Machine<'_>, live_pages: u64) -> Result<()> {
+    machine.check()?;
+    let held = live_pages
+        + machine
+            .heap()
+            .map_or(0, |heap| heap.raw().held_pages() as u64);
+    let taken = machine.engine().managed_frames() - machine.engine().free_frames();
+    if taken as u64 == held {
+        return Ok(());
+    }
+    Err(Error::failed_check(format_args!(
+        "the {} engine has handed out {taken} pages, but its callers hold {held}",
+        machine.name()
+    )))
 }

@@ -2,10 +2,14 @@
 
 use pagemate::{Order, Region};
 
+use crate::error::Result;
 use crate::layout::Layout;
 use crate::machine;
 use crate::names::EngineName;
 use crate::trace::{BLOCK_FRAMES, Trace};
+
+/// The memory for object events, unless the user gives a size.
+const HEAP_BYTES: u64 = 1 << 30;
 
 /// Where the machine's memory comes from.
 #[derive(Clone, Debug, Default)]
@@ -28,30 +32,20 @@ pub struct Setup {
     pub linux_reserves: bool,
     /// Whether to compact memory after the last event.
     pub compact: bool,
+    /// Whether to have a heap even if the trace has no object events.
+    pub heap: bool,
 }
 
 impl Setup {
     /// The machine for the page events of `trace`.
     pub fn page_layout(&self, trace: &Trace, engine: EngineName) -> Layout {
         let block_bytes = BLOCK_FRAMES * Layout::default().page_size.bytes() as u64;
-        let mut layout = match &self.memory {
+        let memory = match &self.memory {
             MemorySource::Trace => one_range(trace.pages.blocks_touched.max(1) * block_bytes),
             MemorySource::Size(bytes) => one_range(*bytes),
             MemorySource::Map(layout) => layout.clone(),
         };
-        layout.linux_zones |= self.linux_reserves;
-        layout.linux_reserves |= self.linux_reserves;
-
-        // CPUs beyond those of the map are dealt out to its nodes as its own are.
-        layout.cpus = trace.cpus;
-        layout.cpu_nodes = layout
-            .cpu_nodes
-            .iter()
-            .copied()
-            .cycle()
-            .take(trace.cpus)
-            .collect();
-
+        let mut layout = self.complete(memory, trace);
         // A kernel that served larger blocks than the engine's default was built for them.
         let needed = Order::new(trace.pages.top_order);
         if layout.top_order.is_none() && needed > machine::top_order(engine, &layout) {
@@ -59,11 +53,33 @@ impl Setup {
         }
         layout
     }
+
+    /// The machine for the object events of `trace`. Real memory lies behind it.
+    pub fn object_layout(&self, trace: &Trace) -> Layout {
+        let bytes = match self.memory {
+            MemorySource::Size(bytes) => bytes,
+            MemorySource::Trace | MemorySource::Map(_) => HEAP_BYTES,
+        };
+        self.complete(one_range(bytes), trace)
+    }
+
+    /// Adds the reserves and the CPUs to a layout that has its memory.
+    fn complete(&self, layout: Layout, trace: &Trace) -> Layout {
+        // CPUs beyond those of a map are dealt out to its nodes as its own are.
+        let cpu_nodes = layout.cpu_nodes.iter().copied().cycle();
+        Layout {
+            cpus: trace.cpus,
+            cpu_nodes: cpu_nodes.take(trace.cpus).collect(),
+            linux_zones: layout.linux_zones || self.linux_reserves,
+            linux_reserves: layout.linux_reserves || self.linux_reserves,
+            ..layout
+        }
+    }
 }
 
 impl MemorySource {
     /// One zone of `bytes`, if that makes a machine within the limits.
-    pub fn sized(bytes: u64) -> crate::error::Result<Self> {
+    pub fn sized(bytes: u64) -> Result<Self> {
         one_range(bytes).map()?;
         Ok(Self::Size(bytes))
     }

@@ -7,6 +7,7 @@ use std::collections::hash_map::Entry;
 use std::ops::Range;
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 const WORD: u64 = u64::BITS as u64;
 
@@ -22,7 +23,7 @@ struct Word {
     live: u64,
     starts_piece: u64,
     /// One for each bit of `starts_piece`, lowest first.
-    pieces: Vec<Piece>,
+    pieces: SmallVec<[Piece; 2]>,
 }
 
 /// Consecutive live frames of one allocation. They may go on into the following words.

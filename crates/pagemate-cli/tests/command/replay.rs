@@ -2,6 +2,8 @@ use serde_json::Value;
 
 use crate::{Finished, command, finish, json, text};
 
+const OBJECTS: &str = "../../../../bench/data/objects.trace.zst";
+
 fn alloc(cpu: u32, pfn: u64, order: u32, flags: &str) -> String {
     format!(
         "  make-7 [{cpu:03}] ..... 1.5: mm_page_alloc: page=1 pfn={pfn:#x} order={order} gfp_flags={flags}\n"
@@ -227,4 +229,44 @@ fn compare_has_every_engine_as_replay_gives_it() {
     for row in engines.iter().chain(&["Linux, as recorded", "minimum"]) {
         assert!(table.contains(&format!("\n  {row} ")), "{row}: {table}");
     }
+}
+
+#[test]
+fn the_object_trace_gives_its_known_figures() {
+    let figures = json(&format!("replay {OBJECTS}"), "");
+    let keys = [
+        "object_allocs",
+        "peak_live_bytes",
+        "end_live_objects",
+        "failed_allocs",
+    ];
+    assert_eq!(counts(&figures, keys), [82_472, 11_475_049, 24_656, 0]);
+    let [heap_pages] = counts(&figures, ["peak_heap_pages"]);
+    assert!(
+        (11_475_049..=11_475_049 * 5 / 4).contains(&(heap_pages * 4096)),
+        "{heap_pages}"
+    );
+}
+
+#[test]
+fn a_trace_with_both_layers_counts_no_page_twice() {
+    let slab = alloc(0, 0x100, 0, "GFP_KERNEL");
+    let object =
+        "make-7 [000] 1.6: kmalloc: ptr=100000 bytes_req=60 bytes_alloc=64 gfp_flags=GFP_KERNEL\n";
+    let trace = slab + object;
+    for figures in json("compare -", &trace).as_array().unwrap() {
+        let keys = [
+            "peak_live_pages",
+            "end_live_pages",
+            "object_allocs",
+            "peak_live_bytes",
+        ];
+        assert_eq!(counts(figures, keys), [1, 1, 1, 60]);
+    }
+    let slabinfo = text("replay - --show slabinfo", &trace);
+    let class = slabinfo
+        .lines()
+        .find(|line| line.starts_with("kmalloc-64 "))
+        .expect(&slabinfo);
+    assert_eq!(class.split_whitespace().nth(1), Some("1"));
 }
