@@ -45,6 +45,17 @@ impl LiveFrames {
         }
     }
 
+    /// Whether the map is too large to stay in a processor's cache.
+    pub(super) fn is_large(&self) -> bool {
+        self.words.len() > 8192
+    }
+
+    /// The slot of some piece near `frame`. Looking brings that part of the map into the cache.
+    pub(super) fn slot_near(&self, frame: u64) -> Option<u32> {
+        let word = self.words.get(&(frame / WORD))?;
+        Some(word.pieces.get(word.rank(frame))?.slot)
+    }
+
     /// Removes the lowest live frames in `within` that belong to one slot, and returns them.
     pub(super) fn take_first(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
         let first = masks(within.clone()).find_map(|(index, mask)| {

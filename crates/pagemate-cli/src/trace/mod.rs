@@ -22,7 +22,7 @@ mod spool;
 
 use std::panic::resume_unwind;
 use std::path::Path;
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::{mem, thread};
 
 use crate::error::{Error, Result};
@@ -45,6 +45,7 @@ const BUILT_IN: &[u8] = include_bytes!("../../data/build.trace.zst");
 /// Events go from the parser to the resolver in parcels of this many.
 const PARCEL_EVENTS: usize = 4096;
 const PARCELS_IN_FLIGHT: usize = 8;
+const PREFETCHED_EVENTS: usize = 64;
 
 /// A trace that has been read and resolved, and can be replayed any number of times.
 #[derive(Debug)]
@@ -86,7 +87,7 @@ impl Trace {
         let name = input.name().to_owned();
         let (sender, receiver) = mpsc::sync_channel(PARCELS_IN_FLIGHT);
         thread::scope(|scope| {
-            let resolver = scope.spawn(|| Self::resolve(name, receiver.into_iter().flatten()));
+            let resolver = scope.spawn(|| Self::resolve(name, receiver));
             let flaws = input.read_ahead(|input| Self::parse(input, sender));
             // If the resolver failed, the parser only knows that it has gone.
             let trace = resolver
@@ -117,15 +118,24 @@ impl Trace {
         Ok(flaws)
     }
 
-    fn resolve(name: String, events: impl Iterator<Item = Event>) -> Result<Self> {
+    fn resolve(name: String, parcels: Receiver<Vec<Event>>) -> Result<Self> {
         let (mut pages, mut objects) = (PageResolver::default(), ObjectResolver::default());
         let mut cpus = 1;
-        for Event { cpu, what } in events {
-            cpus = cpus.max(usize::from(cpu) + 1);
-            match what {
-                Happening::Page(page) => pages.resolve(cpu, page)?,
-                Happening::Object(object) => objects.resolve(cpu, object)?,
-                Happening::Nothing => {}
+        for parcel in parcels {
+            for group in parcel.chunks(PREFETCHED_EVENTS) {
+                for event in group {
+                    if let Happening::Page(page) = &event.what {
+                        pages.prefetch(page);
+                    }
+                }
+                for &Event { cpu, what } in group {
+                    cpus = cpus.max(usize::from(cpu) + 1);
+                    match what {
+                        Happening::Page(page) => pages.resolve(cpu, page)?,
+                        Happening::Object(object) => objects.resolve(cpu, object)?,
+                        Happening::Nothing => {}
+                    }
+                }
             }
         }
         let (pages, page_batches) = pages.finish()?;

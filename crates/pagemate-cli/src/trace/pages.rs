@@ -1,5 +1,6 @@
 //! Page events, resolved into operations that do not depend on where an engine puts things.
 
+use std::hint::black_box;
 use std::ops::Range;
 
 use foldhash::HashSet;
@@ -136,6 +137,16 @@ impl PageResolver {
             self.end_batch()?;
         }
         Ok(())
+    }
+
+    /// Fetches what `event` will need. When frames lie far apart, resolving mostly waits for
+    /// memory, and the waits of several such calls in a row overlap.
+    pub(super) fn prefetch(&mut self, event: &PageEvent) {
+        if self.live.is_large()
+            && let Some(slot) = self.live.slot_near(event.pfn)
+        {
+            black_box(self.allocations.get_mut(slot).frames);
+        }
     }
 
     pub(super) fn finish(mut self) -> Result<(PageFacts, Spool<PageBatch>)> {
