@@ -6,9 +6,9 @@
 pub(crate) use core::sync::atomic::Ordering;
 
 #[cfg(loom)]
-pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU8, AtomicUsize};
+pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 #[cfg(not(loom))]
-pub(crate) use native::{AtomicPtr, AtomicU8, AtomicUsize};
+pub(crate) use native::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 
 /// The atomics for `const` constructors, which loom cannot stand in for.
 pub(crate) mod native {

@@ -44,6 +44,10 @@ pub enum Error {
     Immovable(Frame),
     /// Another CPU is moving pages out of the same pageblock. Try again.
     Busy(Frame),
+    /// No page that has a descriptor starts at the frame.
+    NoPage(Frame),
+    /// The page is being evicted or moved. Wait for it, and look it up again.
+    InTransit(Frame),
     /// The allocator was not set up with this node.
     NoSuchNode(NodeId),
     /// Too few bytes were lent for metadata.
@@ -121,6 +125,10 @@ pub enum Limit {
     Ranges,
     /// At most 16 TiB, and 2^32 frames, in a zone.
     ZoneSize,
+    /// Fewer than 2^28 references to a page.
+    References,
+    /// At most 64 shrinkers.
+    Shrinkers,
     /// A top order of at most 18.
     TopOrder,
     /// Frame numbers and the size of the metadata must fit a `usize`.
@@ -151,6 +159,8 @@ impl fmt::Display for Error {
             }
             Self::Immovable(frame) => write!(f, "{frame} is in use and cannot be moved"),
             Self::Busy(frame) => write!(f, "the pageblock of {frame} is being emptied already"),
+            Self::NoPage(frame) => write!(f, "no page with a descriptor starts at {frame}"),
+            Self::InTransit(frame) => write!(f, "{frame} is being evicted or moved"),
             Self::NoSuchNode(node) => write!(f, "there is no node {node}"),
             Self::MetadataTooSmall { needed } => {
                 write!(f, "too little room for metadata: {needed} bytes are needed")
@@ -182,6 +192,8 @@ impl fmt::Display for Limit {
             Self::Nodes => write!(f, "from 1 to {} nodes", NodeId::LIMIT),
             Self::Ranges => f.write_str("at most 4096 ranges"),
             Self::ZoneSize => f.write_str("at most 16 TiB and 2^32 frames in a zone"),
+            Self::References => f.write_str("fewer than 2^28 references to a page"),
+            Self::Shrinkers => f.write_str("at most 64 shrinkers"),
             Self::TopOrder => f.write_str("a top order of at most 18"),
             Self::AddressWidth => f.write_str("frame numbers and metadata must fit a usize"),
         }

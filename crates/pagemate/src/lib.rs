@@ -37,6 +37,10 @@ mod zone;
 
 mod memory;
 
+pub mod page;
+
+pub mod reclaim;
+
 pub mod report;
 
 mod slab;

@@ -24,6 +24,7 @@ pub struct Builder<'m, P> {
     nodes: usize,
     top: Order,
     batch: Option<usize>,
+    waiters: Option<u16>,
     limits: ZoneLimits,
     reserves: Reserves,
     distances: &'m [u8],
@@ -48,6 +49,7 @@ impl<P: Platform> Memory<'_, P> {
             nodes: 1,
             top: Order::saturating(10),
             batch: None,
+            waiters: None,
             limits: ZoneLimits::NONE,
             reserves: Reserves::NONE,
             distances: &[],
@@ -105,6 +107,13 @@ impl<'m, P: Platform> Builder<'m, P> {
     /// The default follows the size of the map, so set it if most memory is added later.
     pub const fn cache_batch(mut self, frames: usize) -> Self {
         self.batch = Some(frames);
+        self
+    }
+
+    /// With room for this many tasks inside the hooks at once. A further one is served as if it
+    /// could not block. The default is 16, and 4 for each CPU; raise it if the hooks sleep.
+    pub const fn tasks_in_hooks(mut self, tasks: u16) -> Self {
+        self.waiters = Some(tasks);
         self
     }
 
@@ -292,6 +301,8 @@ impl<'m, P: Platform> Builder<'m, P> {
             Error::Limit(Limit::TopOrder)
         } else if ![0, nodes * nodes].contains(&self.distances.len()) {
             Error::BadSetting("distances need a row and a column for each node")
+        } else if self.waiters == Some(0) {
+            Error::BadSetting("at least one task must be able to call the hooks")
         } else if !self.batch.is_none_or(good_batch) {
             Error::BadSetting("the cache batch is a power of two up to 64")
         } else {
@@ -300,8 +311,8 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// How many tasks can be inside hooks at once.
-    const fn hook_callers(&self) -> usize {
-        16 + 4 * self.cpus
+    fn hook_callers(&self) -> usize {
+        self.waiters.map_or(16 + 4 * self.cpus, usize::from)
     }
 
     /// The usable frames, by zone.

@@ -2,12 +2,12 @@
 
 use super::migrate::{Isolation, Refuge};
 use super::plan::Plan;
-use super::{Memory, Mover, ZoneCell};
+use super::{Cause, Hooks, Memory, Mover, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::Urgency;
 use crate::units::{Frame, FrameRange, Order};
-use crate::zone::{Mark, Owner, PAGEBLOCK_FRAMES, Want};
+use crate::zone::{Mark, Marks, Owner, PAGEBLOCK_FRAMES, Want};
 
 /// The places that one compaction tries in a zone.
 const PLACES: usize = 4;
@@ -18,6 +18,16 @@ const BAND: usize = 32;
 const FRAGMENTED: i32 = 500;
 /// The least order that the index is consulted for.
 const COSTLY: u32 = 4;
+
+/// The free frames that a zone needs for background compaction at `order`.
+pub(super) fn compaction_mark(marks: &Marks, order: Order) -> usize {
+    let mark = if order.get() >= COSTLY {
+        marks.low
+    } else {
+        marks.min
+    };
+    mark.saturating_add(2 * order.frames())
+}
 
 /// Makes a zone skip more and more requests while compaction keeps failing there.
 #[derive(Clone, Copy, Debug)]
@@ -102,20 +112,26 @@ impl<'a, P: Platform> Memory<'a, P> {
                 }
                 let cost = self.lock(cell).cost_to_empty(piece.block);
                 if cost.is_some_and(|cost| (band..band + BAND).contains(&cost))
-                    && let Ok(mut isolation) = self.isolate(piece.frames(), true)
+                    && let Some(mut isolation) = self.borrow(cell, piece.frames())
                 {
-                    let emptied = isolation.empty(mover, Refuge::Gaps).is_ok();
+                    let emptied = isolation.empty(mover, &Refuge::Gaps).is_ok();
                     gaps -= if emptied { PAGEBLOCK_FRAMES } else { 0 };
                     frames += isolation.moved;
                 }
             }
         }
         let loose = self.lock(cell).loosest_end();
-        if let Some(mut isolation) = loose.and_then(|frames| self.isolate(frames, false).ok()) {
+        if let Some(mut isolation) = loose.and_then(|frames| self.borrow(cell, frames)) {
             isolation.thin_out(mover);
             frames += isolation.moved;
         }
         frames
+    }
+
+    /// Isolates `frames` for a while, unless the zone would be under its min watermark meanwhile.
+    fn borrow(&self, cell: &ZoneCell<'a, P>, frames: FrameRange) -> Option<Isolation<'_, 'a, P>> {
+        let room = self.lock(cell).room(Mark::Min(Urgency::Normal), cell.kind);
+        (room >= frames.len()).then(|| self.isolate(frames, false).ok())?
     }
 
     /// Direct compaction: empties a place for the plan and allocates it, so that nobody else can.
@@ -124,28 +140,28 @@ impl<'a, P: Platform> Memory<'a, P> {
         self.zones_for(plan).find_map(|cell| {
             let room = self.lock(cell).room(Mark::Min(plan.urgency), plan.class);
             (room >= want.count).then_some(())?;
-            let frames = self.make_room(cell, want, mover)?.into_frames();
+            let frames = self
+                .make_room(cell, want, mover, Cause::Direct)?
+                .into_frames();
             Some(self.lock(cell).alloc_isolated(frames, want.owner))
         })
     }
 
-    /// Makes a free block of `order`, if the zone has none and fragmentation is the reason.
+    /// Makes a free block of `order`, if the zone has none and fragmentation is the reason. Returns
+    /// whether it has one now.
     pub(super) fn compact_in_background(
         &self,
         cell: &ZoneCell<'a, P>,
         order: Order,
         mover: &dyn Mover,
-    ) {
-        let costly = order.get() >= COSTLY;
-        let mark = if costly {
-            Mark::Low
-        } else {
-            Mark::Min(Urgency::Normal)
-        };
+    ) -> bool {
         let zone = self.lock(cell);
-        let due = zone.largest_free() < Some(order)
-            && zone.room(mark, cell.kind) >= 2 * order.frames()
-            && !(costly && zone.free_blocks().fragmentation_index(order) <= FRAGMENTED);
+        if zone.has_spare_block(order) {
+            return true;
+        }
+        let due = zone.counts.free >= compaction_mark(zone.marks(), order)
+            && (order.get() < COSTLY
+                || zone.spare_blocks().fragmentation_index(order) > FRAGMENTED);
         drop(zone);
         let want = Want {
             count: order.frames(),
@@ -153,9 +169,9 @@ impl<'a, P: Platform> Memory<'a, P> {
             within: FrameRange::ALL,
             owner: Owner::MOVABLE,
         };
-        if due {
-            self.make_room(cell, &want, mover);
-        }
+        due && self
+            .make_room(cell, &want, mover, Cause::Background)
+            .is_some()
     }
 
     /// Isolates and empties the cheapest place for `want`.
@@ -164,17 +180,22 @@ impl<'a, P: Platform> Memory<'a, P> {
         cell: &ZoneCell<'a, P>,
         want: &Want,
         mover: &dyn Mover,
+        cause: Cause,
     ) -> Option<Isolation<'_, 'a, P>> {
         let order = want.order();
         if self.lock(cell).deferral.skips(order) {
             return None;
         }
         let (mut tried, mut refused) = (false, false);
-        let mut places = (0..PLACES).map_while(|_| self.lock(cell).cheapest_place(want));
+        let mut places = (0..PLACES).map_while(|turn| {
+            let zone = self.lock(cell);
+            let again = || (turn == 0 && zone.forget_refusals()).then(|| zone.cheapest_place(want));
+            zone.cheapest_place(want).or_else(|| again()?)
+        });
         let emptied = places.find_map(|place| {
             tried = true;
             let mut isolation = self.isolate(place, true).ok()?;
-            let result = isolation.empty(mover, Refuge::Zone);
+            let result = isolation.empty(mover, &Refuge::Zone);
             refused |= matches!(result, Err(Error::Immovable(_)));
             result.is_ok().then_some(isolation)
         });
@@ -184,8 +205,12 @@ impl<'a, P: Platform> Memory<'a, P> {
             None => {}
         }
         let events = &mut self.control().events;
-        events.compactions += u64::from(tried);
-        events.compactions_failed += u64::from(tried && emptied.is_none());
+        if cause == Cause::Background {
+            events.background_compactions += u64::from(tried);
+        } else {
+            events.compactions += u64::from(tried);
+            events.compactions_failed += u64::from(tried && emptied.is_none());
+        }
         emptied
     }
 
@@ -193,16 +218,16 @@ impl<'a, P: Platform> Memory<'a, P> {
     pub(super) fn alloc_by_moving(
         &self,
         plan: &Plan,
-        mover: Option<&dyn Mover>,
+        hooks: &dyn Hooks<P>,
     ) -> Result<Frame, Option<Error>> {
-        let (frames, mover) = (plan.want.within, mover.ok_or(None)?);
+        let (frames, mover) = (plan.want.within, hooks.mover().ok_or(None)?);
         let cell = self.zone_at(frames.start()).ok_or(None)?;
         let one_zone = self.zone_parts(frames).all(|(zone, _)| zone.is(cell));
         if !one_zone || cell.kind > plan.class || frames.len() < plan.want.count {
             return Err(None);
         }
         let mut isolation = self.isolate(frames, true).map_err(|_| None)?;
-        isolation.empty(mover, Refuge::Anywhere)?;
+        isolation.empty(mover, &Refuge::Anywhere(Some(hooks)))?;
         let frames = isolation.into_frames();
         Ok(self.lock(cell).alloc_isolated(frames, plan.want.owner))
     }
@@ -211,6 +236,17 @@ impl<'a, P: Platform> Memory<'a, P> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_compaction_mark_is_linuxs() {
+        let marks = Marks {
+            min: 1000,
+            low: 1250,
+            ..Marks::NONE
+        };
+        let mark = |order| compaction_mark(&marks, Order::saturating(order));
+        assert_eq!([3, 9].map(mark), [1016, 2274]);
+    }
 
     #[test]
     fn each_failure_doubles_the_wait_as_in_linux() {

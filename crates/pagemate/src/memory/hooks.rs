@@ -26,9 +26,9 @@ impl<F: Fn(FrameRange, Frame) -> bool> Mover for F {
 
 /// The host's part in the slow path. Every method is optional.
 ///
-/// None is called under a lock, and each may allocate and free. A request from inside one counts
-/// as [`Urgency::Reclaimer`](crate::Urgency::Reclaimer), so hooks never nest. Only
-/// [`wake`](Self::wake) is called for a caller that cannot block.
+/// None is called under a lock, and each may allocate and free. Only [`wake`](Self::wake) is called
+/// for a caller that cannot block. A request from inside a hook that could block counts as
+/// [`Urgency::Reclaimer`](crate::Urgency::Reclaimer), so the others never nest.
 ///
 /// ```
 /// use std::sync::Mutex;

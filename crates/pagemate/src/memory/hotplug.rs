@@ -125,7 +125,8 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Stops managing `range`, after moving what is allocated in it. Returns the number of frames
-    /// moved. The watermarks follow, and the range's metadata stays lent.
+    /// moved. They go where the min watermark allows, after reclaim if there are hooks. The
+    /// watermarks follow, and the range's metadata stays lent.
     ///
     /// # Errors
     ///
@@ -136,9 +137,9 @@ impl<'a, P: Platform> Memory<'a, P> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
-        let _inside = self.enter_hooks();
+        let (hooks, _inside) = self.enter_to_move();
         let mut isolation = self.isolate(range, true)?;
-        isolation.empty(mover, Refuge::Anywhere)?;
+        isolation.empty(mover, &Refuge::Anywhere(hooks))?;
         let frames = isolation.moved;
         for (zone, piece) in self.pieces(isolation.into_frames()) {
             self.lock(zone).remove_isolated(piece);

@@ -1,7 +1,7 @@
 //! Moving allocations, and emptying a range by moving all that are in it.
 
 use super::plan::Plan;
-use super::{Memory, Mover, ZoneCell};
+use super::{Hooks, Memory, Mover, ZoneCell};
 use crate::error::{Error, Scarcity};
 use crate::platform::Platform;
 use crate::request::{Urgency, ZoneKind};
@@ -12,14 +12,14 @@ use crate::zone::{Caller, Mark, Occupant, Owner, Reach, State, Want};
 const ASKS: usize = 2;
 
 /// Where the occupants of a range may go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Refuge {
+pub(super) enum Refuge<'h, P: Platform> {
     /// Gaps in partly used pageblocks of the same zone.
     Gaps,
     /// Anywhere in the same zone.
     Zone,
-    /// The same zone, or else the nearest that has room.
-    Anywhere,
+    /// The same zone, or else the nearest that has room. The range does not come back to make up
+    /// for what they take, so the watermarks apply, and these hooks are asked to make room.
+    Anywhere(Option<&'h dyn Hooks<P>>),
 }
 
 /// A range whose frames are held back as they fall free. Dropping it undoes that.
@@ -42,7 +42,7 @@ impl<P: Platform> Drop for Isolation<'_, '_, P> {
 
 impl<'a, P: Platform> Isolation<'_, 'a, P> {
     /// Moves every occupant out, unless one of them cannot move at all.
-    pub(super) fn empty(&mut self, mover: &dyn Mover, refuge: Refuge) -> Result<(), Error> {
+    pub(super) fn empty(&mut self, mover: &dyn Mover, refuge: &Refuge<P>) -> Result<(), Error> {
         let checked = self.for_each_occupant(|_, frames, owner| match owner {
             Owner::MOVABLE => Ok(0),
             _ => Err(Error::Immovable(frames.start())),
@@ -59,7 +59,9 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
     pub(super) fn thin_out(&mut self, mover: &dyn Mover) {
         let memory = self.memory;
         let _ = self.for_each_occupant(|zone, frames, owner| match owner {
-            Owner::MOVABLE => memory.move_out(zone, frames, mover, Refuge::Gaps).or(Ok(0)),
+            Owner::MOVABLE => memory
+                .move_out(zone, frames, mover, &Refuge::Gaps)
+                .or(Ok(0)),
             _ => Ok(0),
         });
     }
@@ -148,30 +150,44 @@ impl<'a, P: Platform> Memory<'a, P> {
         cell: &ZoneCell<'a, P>,
         from: FrameRange,
         mover: &dyn Mover,
-        refuge: Refuge,
+        refuge: &Refuge<P>,
     ) -> Result<usize, Error> {
-        let plan = plan_like(from, cell.node);
-        let reach = match refuge {
-            Refuge::Gaps => Reach::Partial,
-            Refuge::Zone | Refuge::Anywhere => Reach::LastResort,
-        };
         for _ in 0..ASKS {
-            // The frames that the move frees make up for those that it takes.
-            let nearby = self.lock(cell).alloc(&plan.want, reach);
-            let far = || self.attempt(&plan, Mark::Min(plan.urgency), reach);
-            let to = nearby.or_else(|| (refuge == Refuge::Anywhere).then(far)?);
-            if self.hand_over(
-                from,
-                to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?,
-                mover,
-            ) {
+            let to = self.find_refuge(cell, &plan_like(from, cell.node), refuge);
+            if to.is_some_and(|to| self.hand_over(from, to, mover)) {
                 return Ok(from.len());
             }
             if !self.lock(cell).still_occupied(from) {
                 return Ok(0);
             }
+            to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?;
         }
         Err(Error::Immovable(from.start()))
+    }
+
+    /// Allocates a new place for an occupant of `cell`.
+    fn find_refuge(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        plan: &Plan,
+        refuge: &Refuge<P>,
+    ) -> Option<Frame> {
+        let hooks = match refuge {
+            Refuge::Gaps => return self.lock(cell).alloc(&plan.want, Reach::Partial),
+            Refuge::Zone => return self.lock(cell).alloc(&plan.want, Reach::LastResort),
+            Refuge::Anywhere(hooks) => *hooks,
+        };
+        let mut zone = self.lock(cell);
+        let room = zone.room(Mark::Min(plan.urgency), cell.kind) >= plan.want.count;
+        let nearby = room.then(|| zone.alloc(&plan.want, Reach::LastResort));
+        drop(zone);
+        nearby.flatten().or_else(|| self.alloc_target(plan, hooks))
+    }
+
+    /// Allocates the target of a move wherever the plan allows, reclaiming if need be.
+    fn alloc_target(&self, plan: &Plan, hooks: Option<&dyn Hooks<P>>) -> Option<Frame> {
+        let attempt = || self.attempt_at_min(plan, Reach::LastResort);
+        attempt().or_else(|| self.reclaim_until(plan, hooks?, attempt))
     }
 
     /// Offers `to` to the owner of `from`, and frees whichever of the two is left over.
@@ -221,7 +237,8 @@ impl<'a, P: Platform> Memory<'a, P> {
             Occupant::Allocation(..) => return Err(Error::Immovable(first)),
         };
         let plan = plan_like(from, node).local();
-        let to = self.attempt_at_min(&plan, Reach::LastResort);
+        let (hooks, _inside) = self.enter_to_move();
+        let to = self.alloc_target(&plan, hooks);
         let to = to.ok_or_else(|| self.why_not(&plan))?;
         let agreed = self.hand_over(from, to, mover);
         agreed.then_some(to).ok_or(Error::Immovable(first))

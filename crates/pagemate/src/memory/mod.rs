@@ -18,7 +18,6 @@ mod hotplug;
 mod migrate;
 mod slow;
 
-mod by_reference;
 mod engine;
 mod stats;
 

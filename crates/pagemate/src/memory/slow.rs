@@ -1,5 +1,6 @@
 //! Allocation when memory is short, and the background work that keeps it from being so.
 
+use super::compact::compaction_mark;
 use super::plan::Plan;
 use super::{Cause, Hooks, Memory, Shortage, ZoneCell};
 use crate::error::{Error, Scarcity};
@@ -53,6 +54,14 @@ impl<'a, P: Platform> Memory<'a, P> {
         Some(InHooks { memory: self, slot })
     }
 
+    /// Notes that the running task is about to call a mover. Returns the hooks too, if it may call
+    /// them as well.
+    pub(super) fn enter_to_move(&self) -> (Option<&'a dyn Hooks<P>>, Option<InHooks<'_, 'a, P>>) {
+        let nested = self.is_in_hooks();
+        let inside = self.enter_hooks();
+        (self.hooks().filter(|_| !nested && inside.is_some()), inside)
+    }
+
     /// Serves a request that its own node cannot serve above the low watermark.
     #[cold]
     pub(super) fn alloc_slowly(&self, mut plan: Plan, request: &Request) -> Result<Frame, Error> {
@@ -74,7 +83,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             return Ok(frame);
         }
         let result = match blocking.and_then(|hooks| Some((hooks, self.enter_hooks()?))) {
-            Some((hooks, _inside)) if plan.fixed => self.alloc_by_moving(&plan, hooks.mover()),
+            Some((hooks, _inside)) if plan.fixed => self.alloc_by_moving(&plan, hooks),
             Some((hooks, _inside)) => self.alloc_with_hooks(&plan, hooks, request).ok_or(None),
             None => self.last_resort(&plan).ok_or(None),
         };
@@ -106,29 +115,16 @@ impl<'a, P: Platform> Memory<'a, P> {
         request: &Request,
     ) -> Option<Frame> {
         let retry = || self.attempt_at_min(plan, plan.reach());
+        let compact = || self.compact_for(plan, hooks.mover()?);
         for last_words in 0..=LAST_WORDS {
-            for _ in 0..ROUNDS {
-                if let Some(frame) = hooks
-                    .mover()
-                    .and_then(|mover| self.compact_for(plan, mover))
-                {
-                    return Some(frame);
-                }
-                self.control().events.reclaim_stalls += 1;
-                let freed = self.reclaim(plan, hooks, Cause::Direct);
-                if let Some(frame) = retry() {
-                    return Some(frame);
-                }
-                if freed == 0 {
-                    break;
-                }
-            }
-            let frame = self.last_resort(plan);
+            let frame = compact()
+                .or_else(|| self.reclaim_until(plan, hooks, || retry().or_else(compact)))
+                .or_else(|| self.last_resort(plan));
             if frame.is_some() || last_words == LAST_WORDS {
                 return frame;
             }
-            self.control().events.last_words += 1;
             hooks.out_of_memory(self, request).then_some(())?;
+            self.control().events.last_words += 1;
             if let Some(frame) = retry() {
                 return Some(frame);
             }
@@ -136,8 +132,27 @@ impl<'a, P: Platform> Memory<'a, P> {
         None
     }
 
-    /// Asks zone after zone, until one has freed all that it was asked for.
-    fn reclaim(&self, plan: &Plan, hooks: &dyn Hooks<P>, cause: Cause) -> usize {
+    /// Reclaims directly until `retry` succeeds, nothing is freed, or the rounds are over. Each
+    /// round asks for more, since other CPUs take their share of what is freed.
+    pub(super) fn reclaim_until(
+        &self,
+        plan: &Plan,
+        hooks: &dyn Hooks<P>,
+        retry: impl Fn() -> Option<Frame>,
+    ) -> Option<Frame> {
+        for round in 1..=ROUNDS {
+            self.control().events.reclaim_stalls[plan.class as usize] += 1;
+            let freed = self.reclaim(plan, hooks, Cause::Direct, round * RECLAIM_BATCH);
+            let frame = retry();
+            if frame.is_some() || freed == 0 {
+                return frame;
+            }
+        }
+        None
+    }
+
+    /// Asks zone after zone for `least` frames or more, until one has freed them all.
+    fn reclaim(&self, plan: &Plan, hooks: &dyn Hooks<P>, cause: Cause, least: usize) -> usize {
         let mark = match cause {
             Cause::NodeLocal => Mark::Low,
             _ => Mark::Min(plan.urgency),
@@ -157,7 +172,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             let frames = needed
                 .saturating_sub(counts.free)
                 .max(plan.want.count)
-                .max(RECLAIM_BATCH);
+                .max(least);
             let found = hooks.reclaim(self, &shortage(cell, frames, cause));
             freed = freed.saturating_add(found);
             if found >= frames {
@@ -170,7 +185,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     fn reclaim_locally(&self, plan: &Plan, hooks: &dyn Hooks<P>) -> Option<Frame> {
         let _inside = self.enter_hooks()?;
         let wanted = !plan.fixed && hooks.reclaims_locally();
-        if !wanted || self.reclaim(&plan.local(), hooks, Cause::NodeLocal) == 0 {
+        if !wanted || self.reclaim(&plan.local(), hooks, Cause::NodeLocal, RECLAIM_BATCH) == 0 {
             return None;
         }
         self.drain();
@@ -190,6 +205,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             control.events.wakes += u64::from(asleep);
             drop(control);
             if asleep {
+                let _inside = self.enter_hooks();
                 hooks.wake(zone.node);
             }
         }
@@ -205,27 +221,33 @@ impl<'a, P: Platform> Memory<'a, P> {
         else {
             return false;
         };
+        let mut wanted = order.filter(|&it| it > Order::ZERO).zip(hooks.mover());
         let mut again = false;
         for cell in self.local_zones(node, ZoneKind::Movable) {
-            let lacking = self.lack_of_high(cell);
+            wanted = wanted.filter(|&(order, _)| !self.lock(cell).has_spare_block(order));
+            let lack = || self.lack(cell, wanted.map(|(order, _)| order));
+            let lacking = lack();
             if lacking > 0 {
                 let frames = lacking.max(RECLAIM_BATCH);
                 hooks.reclaim(self, &shortage(cell, frames, Cause::Background));
                 self.drain();
-                again |= (1..lacking).contains(&self.lack_of_high(cell));
+                again |= (1..lacking).contains(&lack());
             }
-            if let Some((order, mover)) = order.filter(|&it| it > Order::ZERO).zip(hooks.mover()) {
-                self.compact_in_background(cell, order, mover);
-            }
+            wanted =
+                wanted.filter(|&(order, mover)| !self.compact_in_background(cell, order, mover));
         }
         again
     }
 
-    /// The frames that a zone lacks to its high watermark. Where CPUs could hide enough frames to
-    /// matter, their caches are counted too.
-    fn lack_of_high(&self, cell: &ZoneCell<'a, P>) -> usize {
+    /// The frames that a zone lacks to its high watermark, or to the room that compaction for
+    /// `order` needs. Where CPUs could hide enough frames to matter, their caches are counted too.
+    fn lack(&self, cell: &ZoneCell<'a, P>, order: Option<Order>) -> usize {
         let zone = self.lock(cell);
-        let lacking = zone.marks().high.saturating_sub(zone.counts.free);
+        let to_compact = order.map(|order| compaction_mark(zone.marks(), order));
+        // A zone that would have to be half emptied is not worth it.
+        let to_compact = to_compact.filter(|&mark| mark <= zone.counts.managed / 2);
+        let goal = zone.marks().high.max(to_compact.unwrap_or(0));
+        let lacking = goal.saturating_sub(zone.counts.free);
         let careful = lacking > 0 && zone.under_drift_mark();
         drop(zone);
         let cached = (0..self.cpus()).filter(|_| careful);

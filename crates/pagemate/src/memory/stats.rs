@@ -59,10 +59,12 @@ pub struct ZoneInfo {
 pub(crate) struct Events {
     pub(crate) failures: u64,
     pub(crate) wakes: u64,
-    pub(crate) reclaim_stalls: u64,
+    /// By the highest zone of the request.
+    pub(crate) reclaim_stalls: [u64; ZoneKind::ALL.len()],
     pub(crate) last_words: u64,
     pub(crate) compactions: u64,
     pub(crate) compactions_failed: u64,
+    pub(crate) background_compactions: u64,
     pub(crate) frames_moved: u64,
     pub(crate) frames_refused: u64,
 }
@@ -149,6 +151,17 @@ impl<'a, P: Platform> Memory<'a, P> {
         self.zones
             .iter()
             .try_for_each(|zone| self.lock(zone).check(cached.clone()))
+    }
+
+    /// The ranges in which frames are managed or can be onlined.
+    pub(crate) fn extents(&self) -> impl Iterator<Item = FrameRange> {
+        let parts = self.zone_parts(FrameRange::ALL);
+        parts.map(|(zone, part)| part.intersection(self.lock(zone).counts.span))
+    }
+
+    /// The place of a frame's zone among the [`zone_cells`](Self::zone_cells).
+    pub(crate) fn zone_number(&self, frame: Frame) -> Option<usize> {
+        Some(self.shared.sections.find(frame)?.zone)
     }
 
     pub(crate) fn events(&self) -> Events {

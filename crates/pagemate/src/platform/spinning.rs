@@ -26,6 +26,13 @@ pub trait Cpu: Sync {
     fn restore_interrupts(&self, saved: usize) {
         let _ = saved;
     }
+
+    /// The running task, as [`Platform::task`] asks. A kernel whose hooks sleep, or are preempted,
+    /// overrides it.
+    #[inline]
+    fn task(&self) -> usize {
+        self.current().index()
+    }
 }
 
 /// The platform of a kernel with several cores: spin locks, taken with interrupts off.
@@ -59,6 +66,11 @@ unsafe impl<C: Cpu> Platform for Spinning<C> {
     #[inline]
     unsafe fn restore_interrupts(&self, saved: usize) {
         self.0.restore_interrupts(saved);
+    }
+
+    #[inline]
+    fn task(&self) -> usize {
+        self.0.task()
     }
 }
 

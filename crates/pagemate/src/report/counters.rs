@@ -154,13 +154,16 @@ pub(super) fn vmstat<'a, P: Platform>(memory: &Memory<'a, P>, f: &mut Formatter)
     for (index, name) in NUMA.into_iter().enumerate() {
         line(["numa_", name], &|zone| numa(memory, zone)[index])?;
     }
-    let names = ["dma", "dma32", "normal", "high", "movable"];
-    for (kind, name) in ZoneKind::ALL.into_iter().zip(names) {
-        if zones.iter().any(|zone| zone.kind == kind) {
-            line(["pgalloc_", name], &|zone| {
-                counts(zone).taken * u64::from(zone.kind == kind)
-            })?;
-        }
+    // As in Linux, only HighMem is left out where the machine has no such zone.
+    let highmem = zones.iter().any(|zone| zone.kind == ZoneKind::HighMem);
+    let kinds = ZoneKind::ALL
+        .into_iter()
+        .zip(["dma", "dma32", "normal", "high", "movable"]);
+    let kinds = kinds.filter(|&(kind, _)| highmem || kind != ZoneKind::HighMem);
+    for (kind, name) in kinds.clone() {
+        line(["pgalloc_", name], &|zone| {
+            counts(zone).taken * u64::from(zone.kind == kind)
+        })?;
     }
     line(["pgfree", ""], &|zone| {
         let counts = counts(zone);
@@ -179,8 +182,14 @@ pub(super) fn vmstat<'a, P: Platform>(memory: &Memory<'a, P>, f: &mut Formatter)
     line(["slabs_scanned", ""], &|zone| reclaim(zone).objects_scanned)?;
 
     let events = memory.events();
+    for (kind, name) in kinds {
+        writeln!(
+            f,
+            "allocstall_{name} {}",
+            events.reclaim_stalls[kind as usize]
+        )?;
+    }
     [
-        ("allocstall", events.reclaim_stalls),
         ("pageoutrun", events.wakes),
         ("oom_kill", events.last_words),
         ("pgmigrate_success", events.frames_moved),
@@ -191,6 +200,7 @@ pub(super) fn vmstat<'a, P: Platform>(memory: &Memory<'a, P>, f: &mut Formatter)
             "compact_success",
             events.compactions - events.compactions_failed,
         ),
+        ("compact_daemon_wake", events.background_compactions),
     ]
     .into_iter()
     .try_for_each(|(name, value)| writeln!(f, "{name} {value}"))

@@ -133,6 +133,11 @@ impl Zone<'_> {
         self.count_free(|_| true)
     }
 
+    /// The free blocks outside the Reserve.
+    pub(crate) fn spare_blocks(&self) -> FreeBlocks {
+        self.count_free(|block| block.kind() != Kind::Reserve)
+    }
+
     /// The free blocks in pageblocks of one of the [`BLOCK_TYPES`].
     pub(crate) fn free_blocks_of_type(&self, index: usize) -> FreeBlocks {
         self.count_free(|block| block_type(block) == index)
@@ -160,8 +165,18 @@ impl Zone<'_> {
 
     /// The order of the largest free block.
     pub(crate) fn largest_free(&self) -> Option<Order> {
-        let partial = Kind::ALL[1..].iter();
-        let partial = partial.fold(0, |slots, &kind| slots | self.lists.mask(kind));
+        self.largest_among(&Kind::ALL[1..])
+    }
+
+    /// Whether a block of `order` is free outside the Reserve.
+    pub(crate) fn has_spare_block(&self, order: Order) -> bool {
+        self.largest_among(&[Kind::Unmovable, Kind::Movable, Kind::Reclaimable]) >= Some(order)
+    }
+
+    /// The order of the largest block that is wholly free, or in a pageblock of one of `kinds`.
+    fn largest_among(&self, kinds: &[Kind]) -> Option<Order> {
+        let masks = kinds.iter().map(|&kind| self.lists.mask(kind));
+        let partial = masks.fold(0, |slots, mask| slots | mask);
         let whole = self.lists.mask(Kind::Whole).checked_ilog2();
         let largest = whole.or_else(|| placement::largest_order(partial))?;
         Some(Order::saturating(largest).min(self.top))

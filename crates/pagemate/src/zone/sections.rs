@@ -13,15 +13,26 @@ use crate::units::{Frame, FrameRange};
 /// Each level links a quarter of the sections below it, which suits the limit of 4,096 ranges.
 const LEVELS: usize = 6;
 
-type Links<'a> = [Link<'a, Section<'a>>; LEVELS];
+type Links<'a, T> = [Link<'a, Section<'a, T>>; LEVELS];
 
-/// Consecutive pageblocks of one zone.
-pub(crate) struct Section<'a> {
+/// Consecutive pageblocks of one zone, or whatever else a table keeps for consecutive frames.
+pub(crate) struct Section<'a, T = Blocks<'a>> {
     /// Whole pageblocks, except where another zone or node starts inside one.
     pub(crate) frames: FrameRange,
     pub(crate) zone: usize,
-    pub(crate) blocks: Blocks<'a>,
-    next: Links<'a>,
+    pub(crate) blocks: T,
+    next: Links<'a, T>,
+}
+
+impl<T> Section<'_, T> {
+    pub(crate) fn new(frames: FrameRange, zone: usize, blocks: T) -> Self {
+        Self {
+            frames,
+            zone,
+            blocks,
+            next: core::array::from_fn(|_| Link::none()),
+        }
+    }
 }
 
 /// The pageblocks of a section, by frame. CPUs and zones keep a copy of the last one they used.
@@ -67,19 +78,14 @@ impl<'a> Section<'a> {
     ) -> Result<&'a Self, Error> {
         let (first, count) = (numbers(frames).start, numbers(frames).len());
         let all = carver.slice(count, |index| Pageblock::new(first + index, zone))?;
-        Ok(carver.one(Self {
-            frames,
-            zone,
-            blocks: Blocks { first, all },
-            next: core::array::from_fn(|_| Link::none()),
-        })?)
+        Ok(carver.one(Self::new(frames, zone, Blocks { first, all }))?)
     }
 }
 
 /// Every section, by address.
-pub(crate) struct Sections<'a>(Links<'a>);
+pub(crate) struct Sections<'a, T = Blocks<'a>>(Links<'a, T>);
 
-impl<'a> Sections<'a> {
+impl<'a, T> Sections<'a, T> {
     pub(crate) fn new() -> Self {
         Self(core::array::from_fn(|_| Link::none()))
     }
@@ -89,7 +95,7 @@ impl<'a> Sections<'a> {
         &self,
         frame: Frame,
         level: usize,
-    ) -> (Option<&'a Section<'a>>, &Link<'a, Section<'a>>) {
+    ) -> (Option<&'a Section<'a, T>>, &Link<'a, Section<'a, T>>) {
         let (mut links, mut found) = (&self.0, None);
         for level in (level..LEVELS).rev() {
             found = links[level].get();
@@ -101,7 +107,7 @@ impl<'a> Sections<'a> {
         (found, &links[level])
     }
 
-    pub(crate) fn find(&self, frame: Frame) -> Option<&'a Section<'a>> {
+    pub(crate) fn find(&self, frame: Frame) -> Option<&'a Section<'a, T>> {
         let (section, _) = self.seek(frame, 0);
         section.filter(|section| section.frames.contains(frame))
     }
@@ -110,27 +116,11 @@ impl<'a> Sections<'a> {
     pub(crate) fn over(
         &self,
         range: FrameRange,
-    ) -> impl Iterator<Item = (&'a Section<'a>, FrameRange)> + Clone + use<'a> {
+    ) -> impl Iterator<Item = (&'a Section<'a, T>, FrameRange)> + Clone + use<'a, T> {
         let (first, _) = self.seek(range.start(), 0);
         core::iter::successors(first, |section| section.next[0].get())
             .map(move |section| (section, section.frames.intersection(range)))
             .take_while(|(_, part)| !part.is_empty())
-    }
-
-    /// The pageblocks that overlap `range`, in whichever zone, each with its part of it.
-    pub(crate) fn pieces(
-        &self,
-        range: FrameRange,
-    ) -> impl Iterator<Item = Piece<'a>> + Clone + use<'a> {
-        self.over(range).flat_map(|(section, part)| {
-            numbers(part).filter_map(move |number| {
-                let first = number * FRAMES;
-                let block = section.blocks.get(Frame::new(first))?;
-                let start = part.start().number().saturating_sub(first);
-                let end = FRAMES.min(part.end().number() - first);
-                Some(Piece { block, start, end })
-            })
-        })
     }
 
     /// The first part of `range` that no section covers.
@@ -146,13 +136,31 @@ impl<'a> Sections<'a> {
     }
 
     /// Links in the section that is the `count`th to be added. One caller at a time.
-    pub(crate) fn insert(&self, section: &'a Section<'a>, count: usize) {
+    pub(crate) fn insert(&self, section: &'a Section<'a, T>, count: usize) {
         let height = LEVELS.min(count.trailing_zeros() as usize / 2 + 1);
         for level in 0..height {
             let (after, link) = self.seek(section.frames.start(), level);
             section.next[level].set(after);
             link.set(Some(section));
         }
+    }
+}
+
+impl<'a> Sections<'a> {
+    /// The pageblocks that overlap `range`, in whichever zone, each with its part of it.
+    pub(crate) fn pieces(
+        &self,
+        range: FrameRange,
+    ) -> impl Iterator<Item = Piece<'a>> + Clone + use<'a> {
+        self.over(range).flat_map(|(section, part)| {
+            numbers(part).filter_map(move |number| {
+                let first = number * FRAMES;
+                let block = section.blocks.get(Frame::new(first))?;
+                let start = part.start().number().saturating_sub(first);
+                let end = FRAMES.min(part.end().number() - first);
+                Some(Piece { block, start, end })
+            })
+        })
     }
 }
 

@@ -51,15 +51,17 @@ fn cheapest_in<'a>(block: &'a Pageblock<'a>, want: &Want) -> Option<(usize, Fram
 impl<'a> Zone<'a> {
     /// The frames for `want` that are cheapest to empty, away from owners who refused before.
     pub(crate) fn cheapest_place(&self, want: &Want) -> Option<FrameRange> {
-        let place = if want.order().frames() > FRAMES {
+        if want.order().frames() > FRAMES {
             self.cheapest_stretch(want)
         } else {
             self.cheapest_listed(want).or_else(|| self.any_place(want))
-        };
-        if place.is_none() {
-            self.pageblocks().for_each(|block| block.set_refused(false));
         }
-        place
+    }
+
+    /// Gives the owners who refused another chance. Returns whether there were any.
+    pub(crate) fn forget_refusals(&self) -> bool {
+        let refused = self.pageblocks().filter(|block| block.refused());
+        refused.inspect(|block| block.set_refused(false)).count() > 0
     }
 
     /// The best place in the emptiest Movable pageblocks, which the lists name at once.
