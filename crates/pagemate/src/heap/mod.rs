@@ -19,6 +19,7 @@ mod large;
 
 mod adapters;
 mod raw_cache;
+mod shrinker;
 mod slabinfo;
 mod typed;
 
