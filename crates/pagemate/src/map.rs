@@ -6,12 +6,16 @@ use crate::error::{Error, Limit};
 use crate::units::{Frame, FrameRange, NodeId, PageSize};
 
 /// One entry of a memory map, in bytes.
+///
+/// So that C can lend an array of them, it is laid out as two `u64`, the start and the end, and two
+/// `u32`, the node and a 1 for a reservation. Any bits make a valid value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Region {
     start: u64,
     end: u64,
-    /// `None` for a reservation.
-    node: Option<NodeId>,
+    node: u32,
+    reserved: u32,
 }
 
 impl Region {
@@ -25,7 +29,8 @@ impl Region {
         Self {
             start: bytes.start,
             end: bytes.end,
-            node: Some(node),
+            node: node.index() as u32,
+            reserved: 0,
         }
     }
 
@@ -34,7 +39,8 @@ impl Region {
         Self {
             start: bytes.start,
             end: bytes.end,
-            node: None,
+            node: 0,
+            reserved: 1,
         }
     }
 
@@ -45,7 +51,11 @@ impl Region {
 
     /// The node of usable RAM; `None` for a reservation.
     pub const fn node(&self) -> Option<NodeId> {
-        self.node
+        if self.reserved == 0 {
+            NodeId::new(self.node as usize)
+        } else {
+            None
+        }
     }
 }
 
@@ -84,7 +94,7 @@ impl<'m> MemoryMap<'m> {
         if regions.len() > Self::RANGE_LIMIT {
             return Err(Error::Limit(Limit::Ranges));
         }
-        let mut ram = regions.iter().filter(|region| region.node.is_some());
+        let mut ram = regions.iter().filter(|region| region.node().is_some());
         if ram.any(|region| page_size.frame_at(region.end).is_none()) {
             return Err(Error::Limit(Limit::AddressWidth));
         }
@@ -152,8 +162,8 @@ impl<'m> MemoryMap<'m> {
                 next = next.min(region.start);
             } else if region.end > address {
                 next = next.min(region.end);
-                node = node.or(region.node);
-                reserved |= region.node.is_none();
+                node = node.or(region.node());
+                reserved |= region.node().is_none();
             }
         }
         let node = node.filter(|_| with_reserved || !reserved);
@@ -227,8 +237,8 @@ mod tests {
                 .collect();
             let node_at = |byte: u64| {
                 let mut over = regions.iter().filter(|r| r.bytes().contains(&byte));
-                let reserved = over.clone().any(|region| region.node.is_none());
-                over.next().filter(|_| !reserved)?.node
+                let reserved = over.clone().any(|region| region.node().is_none());
+                over.next().filter(|_| !reserved)?.node()
             };
             let expected: Vec<_> = (0..32u64)
                 .filter_map(|page| {

@@ -318,6 +318,7 @@ impl CpuId {
 
 /// A NUMA node, numbered from 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
 pub struct NodeId(u8);
 
 impl NodeId {
