@@ -1,0 +1,194 @@
+//! The allocator that C holds a pointer to.
+
+use core::cell::Cell;
+use core::ffi::{c_uint, c_void};
+use core::ptr;
+
+use pagemate::heap::HeapSettings;
+use pagemate::platform::Platform;
+use pagemate::{Cause, Engine, Error, Frame, FrameRange, Memory, Mover, NodeId, Order, PageSize};
+
+use crate::config::{
+    Hooks, PAGEMATE_CAUSE_BACKGROUND, PAGEMATE_CAUSE_DIRECT, PAGEMATE_CAUSE_NODE_LOCAL, Shortage,
+};
+use crate::error::{Code, PAGEMATE_E_EXHAUSTED, PAGEMATE_E_FRAGMENTED, Result};
+use crate::foreign::Sealed;
+use crate::objects::Objects;
+use crate::pages::{Pages, Zoned};
+use crate::request::{self, Request, zone_flag};
+
+/// A page allocator, and as a rule a heap over it. It lives in its own metadata and needs no
+/// clean-up: once nobody uses it, all its memory is yours again.
+#[derive(Debug)]
+pub struct Pagemate {
+    _opaque: (),
+}
+
+/// What a pointer to [`Pagemate`] leads to.
+#[repr(C)]
+pub(crate) struct Allocator {
+    pub(crate) seal: Cell<usize>,
+    pub(crate) heap: Cell<Option<&'static dyn Objects>>,
+    pub(crate) pages: &'static dyn Pages,
+    pub(crate) mapping: Mapping,
+    /// The order of the largest block.
+    pub(crate) top: Order,
+    pub(crate) hooks: Hooks,
+    pub(crate) heap_settings: HeapSettings<'static>,
+}
+
+// SAFETY: the cells are written only while no other call runs, and the hooks run on any CPU.
+unsafe impl Sync for Allocator {}
+
+// SAFETY: the seal comes first, and set-up writes it last.
+unsafe impl Sealed for Allocator {
+    const KIND: usize = 0x7061_6765;
+}
+
+/// The way between frames and pointers.
+#[derive(Clone, Copy)]
+pub(crate) struct Mapping {
+    pub(crate) page_size: PageSize,
+    pub(crate) direct_map: usize,
+    /// The first frame that is not mapped, if there is one.
+    pub(crate) end: Option<Frame>,
+}
+
+impl Mapping {
+    #[inline(always)]
+    pub(crate) fn pointer_to(&self, frame: Frame) -> *mut c_void {
+        let physical = frame.number() << self.page_size.shift();
+        ptr::with_exposed_provenance_mut(physical.wrapping_add(self.direct_map))
+    }
+
+    /// The frame that `pointer` lies in, and how far.
+    #[inline(always)]
+    pub(crate) fn frame_of(&self, pointer: *const c_void) -> (Frame, usize) {
+        let physical = pointer.expose_provenance().wrapping_sub(self.direct_map);
+        let frame = Frame::new(physical >> self.page_size.shift());
+        (frame, physical & (self.page_size.bytes() - 1))
+    }
+
+    /// The part of `range` that is mapped.
+    pub(crate) fn mapped(&self, range: FrameRange) -> FrameRange {
+        range.intersection((0..self.end.map_or(usize::MAX, Frame::number)).into())
+    }
+}
+
+impl Allocator {
+    /// # Safety
+    ///
+    /// As for [`Sealed::open`].
+    #[inline(always)]
+    pub(crate) unsafe fn of(pm: *const Pagemate) -> Result<&'static Self> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Self::open(pm.cast()) }
+    }
+
+    pub(crate) fn handle(&self) -> *mut Pagemate {
+        ptr::from_ref(self).cast_mut().cast()
+    }
+
+    #[inline(always)]
+    pub(crate) fn heap(&self) -> Result<&'static dyn Objects> {
+        self.heap.get().ok_or(Code::UNSUPPORTED)
+    }
+
+    pub(crate) fn shrink(&self) -> usize {
+        self.heap().map_or(0, Objects::shrink)
+    }
+
+    /// The node of this number, if the allocator has it.
+    pub(crate) fn node(&self, index: c_uint) -> Result<NodeId> {
+        let node = request::node(index)?;
+        let known = node.index() < self.pages.zoned().map_or(1, Zoned::nodes);
+        known.then_some(node).ok_or(Error::NoSuchNode(node).into())
+    }
+
+    /// What `look` makes of the engine.
+    pub(crate) fn engine<R>(&self, mut look: impl FnMut(&dyn Engine<'static>) -> R) -> Result<R> {
+        let mut result = Err(Code::UNSUPPORTED);
+        self.pages.inspect(&mut |engine| result = Ok(look(engine)));
+        result
+    }
+
+    /// Allocates exactly `request.count` frames, however many, on any engine.
+    #[inline]
+    pub(crate) fn alloc(&self, request: &Request) -> Result<Frame> {
+        let as_block = request.count <= self.top.frames();
+        match self.pages.alloc(&request.translate(as_block)?) {
+            Err(code) => self.retry(request, code),
+            done => done,
+        }
+    }
+
+    /// Makes up for what a textbook engine lacks: it has no hook to shrink the heap by, and may
+    /// have looked for a whole block where the count is no power of two.
+    #[cold]
+    pub(crate) fn retry(&self, request: &Request, refusal: Code) -> Result<Frame> {
+        let scarce = matches!(refusal.0, PAGEMATE_E_EXHAUSTED | PAGEMATE_E_FRAGMENTED);
+        if !scarce || self.pages.zoned().is_ok() {
+            return Err(refusal);
+        }
+        self.shrink();
+        let as_block = request.count <= self.top.frames() && request.count.is_power_of_two();
+        self.pages.alloc(&request.translate(as_block)?)
+    }
+}
+
+impl Mover for Allocator {
+    fn move_frames(&self, from: FrameRange, to: Frame) -> bool {
+        let Some(hook) = self.hooks.move_frames else {
+            return false;
+        };
+        let (context, first) = (self.hooks.context, from.start().number());
+        // SAFETY: here and below, a hook gets the arguments that its description promises.
+        unsafe { hook(context, first, from.len(), to.number()) != 0 }
+    }
+}
+
+impl<P: Platform> pagemate::Hooks<P> for Allocator {
+    fn wake(&self, node: NodeId) {
+        if let Some(hook) = self.hooks.wake {
+            // SAFETY: as in `move_frames`.
+            unsafe { hook(self.hooks.context, node.index() as c_uint) }
+        }
+    }
+
+    fn reclaim(&self, _: &Memory<'_, P>, shortage: &pagemate::Shortage) -> usize {
+        let freed = self.shrink();
+        let Some(hook) = self.hooks.reclaim.filter(|_| freed < shortage.frames) else {
+            return freed;
+        };
+        let shortage = Shortage {
+            struct_size: size_of::<Shortage>(),
+            frames: shortage.frames - freed,
+            node: shortage.node.index() as c_uint,
+            zone: zone_flag(shortage.zone),
+            cause: match shortage.cause {
+                Cause::Background => PAGEMATE_CAUSE_BACKGROUND,
+                Cause::NodeLocal => PAGEMATE_CAUSE_NODE_LOCAL,
+                _ => PAGEMATE_CAUSE_DIRECT,
+            },
+        };
+        // SAFETY: as in `move_frames`.
+        let found = unsafe { hook(self.hooks.context, self.handle(), &raw const shortage) };
+        found.saturating_add(freed + self.shrink())
+    }
+
+    fn reclaims_locally(&self) -> bool {
+        self.hooks.reclaims_locally != 0
+    }
+
+    fn mover(&self) -> Option<&dyn Mover> {
+        self.hooks.move_frames.map(|_| self as &dyn Mover)
+    }
+
+    fn out_of_memory(&self, _: &Memory<'_, P>, request: &pagemate::Request) -> bool {
+        let Some(hook) = self.hooks.out_of_memory else {
+            return false;
+        };
+        // SAFETY: as in `move_frames`.
+        unsafe { hook(self.hooks.context, self.handle(), request.count()) != 0 }
+    }
+}

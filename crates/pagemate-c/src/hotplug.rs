@@ -1,0 +1,169 @@
+//! Adding memory, taking it away, and moving what lies in it.
+
+use core::ffi::{c_int, c_uint, c_void};
+
+use pagemate::{Frame, FrameRange, NodeId};
+
+use crate::error::{Code, Result, status};
+use crate::foreign::{Room, deliver, deliver_optional, total};
+use crate::frames::range;
+use crate::handle::{Allocator, Pagemate};
+
+/// The bytes of metadata that the heap and the engine need for `range`.
+fn needs(pm: &Allocator, range: FrameRange) -> Result<[usize; 2]> {
+    let mapped = pm.mapping.mapped(range);
+    let heap = pm.heap.get().filter(|_| !mapped.is_empty());
+    let for_pages = pm.engine(|engine| engine.metadata_bytes_to_add(range))??;
+    let for_heap = heap.map_or(Ok(0), |heap| heap.metadata_bytes_to_add(mapped))?;
+    Ok([for_heap, for_pages])
+}
+
+/// # Safety
+///
+/// `metadata` leads to `bytes` that are lent. With a heap, `range` is memory at the direct map that
+/// nothing else uses.
+unsafe fn add(
+    pm: &Allocator,
+    (node, range): (NodeId, FrameRange),
+    metadata: *mut c_void,
+    bytes: usize,
+) -> Result {
+    let [for_heap, for_pages] = needs(pm, range)?;
+    // SAFETY: the caller's promises are passed on.
+    unsafe {
+        let mut room = Room::new(metadata, bytes, total([for_heap, for_pages])?)?;
+        // The heap must know the frames before it can be handed one.
+        if for_heap > 0 {
+            let mapped = pm.mapping.mapped(range);
+            pm.heap()?.add_range(mapped, room.take(for_heap)?)?;
+        }
+        pm.pages.add_range(node, range, room.take(for_pages)?)
+    }
+}
+
+/// Stores in `bytes` how much metadata pagemate_add_range needs for `count` frames from `first`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_metadata_bytes_to_add(
+    pm: *const Pagemate,
+    first: usize,
+    count: usize,
+    bytes: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for both pointers.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        deliver(bytes, || total(needs(pm, range(first, count)?)?))
+    })
+}
+
+/// Takes over `count` frames from `first` on `node`, all free, while other CPUs allocate.
+/// `metadata` stays lent; with a heap, even after PAGEMATE_E_FOREIGN_PAGEBLOCK or PAGEMATE_E_LIMIT.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_add_range(
+    pm: *mut Pagemate,
+    node: c_uint,
+    first: usize,
+    count: usize,
+    metadata: *mut c_void,
+    bytes: usize,
+) -> c_int {
+    // SAFETY: the caller vouches for both pointers, and for the memory.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        add(pm, (pm.node(node)?, range(first, count)?), metadata, bytes)
+    })
+}
+
+/// As pagemate_add_range for mapped memory on node 0, which holds its own metadata at the front.
+/// `base` and `length` need no alignment.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_add_region(
+    pm: *mut Pagemate,
+    base: *mut c_void,
+    length: usize,
+) -> c_int {
+    // SAFETY: the caller vouches for the handle, and lends the memory.
+    status(|| unsafe { add_region(Allocator::of(pm)?, base, length) })
+}
+
+unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result {
+    if base.is_null() || base.addr().checked_add(length.saturating_sub(1)).is_none() {
+        return Err(Code::BAD_ARGUMENT);
+    }
+    let (page_size, (frame, offset)) = (pm.mapping.page_size, pm.mapping.frame_of(base));
+    let end = frame.number() + (offset.saturating_add(length) >> page_size.shift());
+    // Set-up writes to the front before it looks for overlaps, and a region that is given a second
+    // time has live metadata there. No allocation has this size, so nothing is freed.
+    let managed =
+        |number| pm.pages.free_sized(Frame::new(number), usize::MAX) != Err(Code::WILD_FREE);
+    let mut front = 0;
+    loop {
+        let first = frame.number() + page_size.frames_for(offset.saturating_add(front));
+        if first >= end {
+            return Err(Room::TOO_SMALL);
+        }
+        let rest = FrameRange::from(first..end);
+        let needed = total(needs(pm, rest)?)?;
+        if needed <= front {
+            if (frame.number()..end).any(managed) {
+                return Err(Code::ALREADY_MANAGED);
+            }
+            // SAFETY: the front and the rest are distinct parts of the memory that is lent.
+            return unsafe { add(pm, (NodeId::ZERO, rest), base, front) };
+        }
+        front = needed;
+    }
+}
+
+/// Stops managing `count` frames from `first`, after moving what is allocated there through the
+/// move_frames hook. This call and the next three need PAGEMATE_ENGINE_ZONES.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_offline(pm: *mut Pagemate, first: usize, count: usize) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for the handle.
+        let pm = unsafe { Allocator::of(pm)? };
+        let (zoned, range) = (pm.pages.zoned()?, range(first, count)?);
+        pm.shrink();
+        zoned.offline(range, pm).map(drop)
+    })
+}
+
+/// Brings back frames that were offlined. It cannot tell them from a hole in a managed pageblock.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_online(pm: *mut Pagemate, first: usize, count: usize) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for the handle.
+        let pm = unsafe { Allocator::of(pm)? };
+        pm.pages.zoned()?.online(range(first, count)?)
+    })
+}
+
+/// Packs movable allocations together through the move_frames hook. Stores the number of frames
+/// moved in `moved`, unless NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_compact(pm: *mut Pagemate, moved: *mut usize) -> c_int {
+    // SAFETY: the caller vouches for both pointers.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        deliver_optional(moved, || Ok(pm.pages.zoned()?.compact(pm)))
+    })
+}
+
+/// Moves the movable allocation at `first` to `node` through the move_frames hook. Stores its new
+/// first frame in `to`, unless NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_move_to_node(
+    pm: *mut Pagemate,
+    first: usize,
+    node: c_uint,
+    to: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for both pointers.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        let (zoned, node) = (pm.pages.zoned()?, pm.node(node)?);
+        deliver_optional(to, || {
+            Ok(zoned.move_to_node(Frame::new(first), node, pm)?.number())
+        })
+    })
+}

@@ -1,0 +1,72 @@
+//! pagemate as a C library. `include/pagemate.h` is generated from this source, and `docs/c.md` is
+//! the manual.
+//!
+//! Every function that takes a pointer has the safety contract which the header opens with: a
+//! handle is null or has a readable first word, and any other pointer is null or leads to as many
+//! valid bytes as the call is told. Memory that is lent stays lent for as long as its allocator is
+//! used, which is what `'static` means in this crate.
+
+#![cfg_attr(target_os = "none", no_std)]
+#![allow(unsafe_code, clippy::missing_safety_doc)]
+// Doc comments are copied to the C header, where identifiers are not Rust's.
+#![allow(clippy::doc_markdown)]
+#![deny(
+    clippy::expect_used,
+    clippy::float_arithmetic,
+    clippy::panic,
+    clippy::unreachable,
+    clippy::unwrap_used
+)]
+
+// What C and Rust pass to each other.
+pub mod error;
+mod foreign;
+pub mod platform;
+pub mod request;
+
+// The library's generic types, behind two traits and one handle.
+mod objects;
+mod pages;
+
+pub mod config;
+pub mod handle;
+
+mod plan;
+
+// The entry points, in the order of the header.
+pub mod setup;
+
+pub mod malloc;
+
+pub mod frames;
+
+pub mod cache;
+
+pub mod hotplug;
+
+pub mod inspect;
+
+/// The library does not panic on any input. Should damaged metadata make it, the kernel gets the
+/// trap of an illegal instruction.
+#[cfg(target_os = "none")]
+#[panic_handler]
+fn trap(_: &core::panic::PanicInfo) -> ! {
+    loop {
+        // SAFETY: the instruction raises an exception, and touches nothing.
+        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+        unsafe {
+            core::arch::asm!("ud2");
+        }
+        // SAFETY: as above.
+        #[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
+        unsafe {
+            core::arch::asm!("unimp");
+        }
+        // SAFETY: as above.
+        #[cfg(any(target_arch = "aarch64", target_arch = "arm"))]
+        unsafe {
+            core::arch::asm!("udf #0");
+        }
+        core::hint::spin_loop();
+    }
+}

@@ -1,0 +1,179 @@
+//! Setting an allocator up.
+
+use core::ffi::{c_int, c_void};
+use core::ptr;
+
+use crate::config::{Config, Region, memory_map};
+use crate::error::{Code, Result, status};
+use crate::foreign::{Room, deliver};
+use crate::handle::{Allocator, Pagemate};
+use crate::objects::HeapPlan;
+use crate::plan::Plan;
+
+/// The one-call set-up gives one more thread caches of its own for this many bytes.
+const BYTES_PER_THREAD: usize = 512 << 10;
+/// Without callbacks, a freestanding build cannot tell its CPUs apart.
+const MOST_THREADS: usize = if cfg!(target_os = "none") { 1 } else { 64 };
+
+/// Manages mapped memory in 4 KiB pages, with its metadata at the front. `base` and `length` need
+/// no alignment. NULL if too small, and then nothing is written.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_create_in(base: *mut c_void, length: usize) -> *mut Pagemate {
+    // SAFETY: the caller lends the memory.
+    let created = unsafe { create_in(base, length) };
+    created.map_or(ptr::null_mut(), Allocator::handle)
+}
+
+unsafe fn create_in(base: *mut c_void, length: usize) -> Result<&'static Allocator> {
+    let start = base.expose_provenance();
+    if start == 0 || start.checked_add(length.saturating_sub(1)).is_none() {
+        return Err(Code::BAD_ARGUMENT);
+    }
+    // The metadata's own pages need no metadata, so what the whole would need is enough as a rule.
+    let mut front = 0;
+    loop {
+        let rest = Region {
+            start: (start as u64).saturating_add(front as u64),
+            end: (start as u64).saturating_add(length as u64),
+            node: 0,
+            reserved: 0,
+        };
+        let config = Config {
+            struct_size: size_of::<Config>(),
+            regions: &raw const rest,
+            region_count: 1,
+            cpus: (length / BYTES_PER_THREAD).clamp(1, MOST_THREADS),
+            expect_bytes: length,
+            ..Config::default()
+        };
+        // SAFETY: the one pointer in the description is good.
+        let plan = unsafe { Plan::read(&raw const config)? };
+        if plan.map.usable_frames() == 0 {
+            return Err(Room::TOO_SMALL);
+        }
+        let needed = plan.bytes()?;
+        if needed <= front {
+            // SAFETY: the front and the map are distinct parts of the memory that is lent.
+            return unsafe { plan.build(&mut Room::new(base, front, needed)?) };
+        }
+        front = needed;
+    }
+}
+
+/// Stores in `bytes` how much metadata pagemate_build needs for `config`, at any alignment.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_metadata_bytes(
+    config: *const Config,
+    bytes: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for both pointers.
+    status(|| unsafe { deliver(bytes, || Plan::read(config)?.bytes()) })
+}
+
+/// Sets an allocator up in `metadata`, which stays lent and lies outside the usable regions, and
+/// stores it in `pm`. Every usable frame is free, and none is touched. With a heap they must be
+/// mapped by the time it takes them, and none at address 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_build(
+    config: *const Config,
+    metadata: *mut c_void,
+    bytes: usize,
+    pm: *mut *mut Pagemate,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer, and for the memory.
+    status(|| unsafe {
+        deliver(pm, || {
+            let plan = Plan::read(config)?;
+            let room = &mut Room::new(metadata, bytes, plan.bytes()?)?;
+            plan.build(room).map(Allocator::handle)
+        })
+    })
+}
+
+/// As pagemate_build, for a kernel that has nothing else yet: the metadata takes the front of the
+/// lowest run of usable frames that is long enough, which must be mapped.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_build_in_place(
+    config: *const Config,
+    pm: *mut *mut Pagemate,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer, and for the memory.
+    status(|| unsafe { deliver(pm, || build_in_place(config).map(Allocator::handle)) })
+}
+
+unsafe fn build_in_place(config: *const Config) -> Result<&'static Allocator> {
+    // SAFETY: the caller vouches for the description.
+    let mut plan = unsafe { Plan::read(config)? };
+    let (whole, mut bytes) = (plan.map, plan.bytes()?);
+    // What is left of the map can need more than the whole did, where a range is cut differently.
+    loop {
+        let front;
+        (front, plan.map) = whole.carve(bytes)?;
+        if plan.mapping.mapped(front) != front {
+            return Err(Room::TOO_SMALL);
+        }
+        let needed = plan.bytes()?;
+        if needed <= bytes {
+            let metadata = plan.mapping.pointer_to(front.start());
+            if metadata.is_null() {
+                return Err(Code::BAD_SETTING);
+            }
+            // SAFETY: the front is mapped, and no longer part of the map.
+            return unsafe { plan.build(&mut Room::new(metadata, bytes, needed)?) };
+        }
+        bytes = needed;
+    }
+}
+
+/// Stores in `bytes` how much metadata pagemate_heap_build needs for these regions.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_heap_metadata_bytes(
+    pm: *const Pagemate,
+    regions: *const Region,
+    region_count: usize,
+    bytes: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        let plan = heap_plan(pm, regions, region_count)?;
+        deliver(bytes, || pm.pages.heap_bytes(plan))
+    })
+}
+
+/// Gives a heap to an allocator that was built with PAGEMATE_NO_HEAP, once its memory is mapped.
+/// The regions cover all of it that lies below highmem_from. `metadata` stays lent, and may be
+/// pages of this allocator. No other call on `pm` may run meanwhile.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_heap_build(
+    pm: *mut Pagemate,
+    regions: *const Region,
+    region_count: usize,
+    metadata: *mut c_void,
+    bytes: usize,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer, and for the memory.
+    status(|| unsafe {
+        let pm = Allocator::of(pm)?;
+        if pm.heap().is_ok() {
+            return Err(Code::ALREADY_MANAGED);
+        }
+        let plan = heap_plan(pm, regions, region_count)?;
+        let room = &mut Room::new(metadata, bytes, pm.pages.heap_bytes(plan)?)?;
+        pm.heap.set(Some(pm.pages.build_heap(plan, room)?));
+        Ok(())
+    })
+}
+
+unsafe fn heap_plan<'m>(
+    pm: &Allocator,
+    regions: *const Region,
+    count: usize,
+) -> Result<HeapPlan<'m>> {
+    Ok(HeapPlan {
+        // SAFETY: the caller vouches for the array.
+        map: unsafe { memory_map(regions, count, pm.mapping.page_size)? },
+        settings: pm.heap_settings,
+        direct_map: pm.mapping.direct_map,
+    })
+}
