@@ -52,11 +52,27 @@ impl<'a, P: Platform> Memory<'a, P> {
         {
             return Ok(frame);
         }
-        match self.alloc_plain(order, owner) {
+        let plain = if u32::from(order) == Order::PAGEBLOCK.get() {
+            self.alloc_pageblock(owner)
+        } else {
+            self.alloc_plain(order, owner)
+        };
+        match plain {
             Some(frame) => Ok(frame),
             // The copy keeps the request out of memory on the paths above.
             None => self.alloc_planned(caller, &{ request }),
         }
+    }
+
+    /// The short path of huge pages: a whole pageblock from the highest zone of this CPU's node.
+    #[inline(never)]
+    fn alloc_pageblock(&self, owner: Owner) -> Option<Frame> {
+        let zones = match self.nodes() {
+            1 => self.zones,
+            _ => self.zones_of(self.local_node()),
+        };
+        let highest = zones.iter().rfind(|zone| zone.is_populated())?;
+        self.lock(highest).alloc_pageblock(owner)
     }
 
     /// Takes a block from this CPU's node, if a zone there is above its low watermark.
@@ -87,10 +103,10 @@ impl<'a, P: Platform> Memory<'a, P> {
     #[inline(never)]
     fn refill(&self, cache: &mut Cache<'a>, id: StackId) {
         let (order, owner) = (id.state().order(), id.state().owner());
-        let class = default_class(owner.migrate_type());
+        let (class, batch) = (default_class(owner.migrate_type()), cache.next_batch(id));
         for zone in self.local_zones(cache.node, class) {
             let mut zone = self.lock(zone);
-            let mut most = cache.batch(id).min(zone.room(Mark::Low, class) >> order);
+            let mut most = batch.min(zone.room(Mark::Low, class) >> order);
             if zone.under_drift_mark() {
                 most = most.min(zone.marks().drift_under_pressure.div_ceil(1 << order));
             }

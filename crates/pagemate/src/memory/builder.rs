@@ -3,6 +3,7 @@
 use core::mem::MaybeUninit;
 
 use super::cache::{self, Cache, MAX_BATCH};
+use super::free::Site;
 use super::zoning::{Part, Zoning, check_zone_size};
 use super::{Control, Deferral, Events, Locality, Memory, Reserves, Shared};
 use super::{ZoneCell, ZoneLimits, ZoneState, topology};
@@ -169,7 +170,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let zones = self.carve_zones(carver, shared)?;
         let caches = carver.nested_slice(self.cpus, |carver, cpu| {
             let node = shared.cpu_nodes[cpu];
-            let cache = Cache::new(carver, node, sizes.batch, self.top, zones[0].advice)?;
+            let cache = Cache::new(carver, node, sizes.batch, self.top)?;
             Ok(Locked::new(&self.platform, cache))
         })?;
         let zone = |part: &Part| zones[part.zone].state.lock(&self.platform);
@@ -184,6 +185,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
+            home: Site::largest(shared.sections, zones),
             zones,
             shared,
         };

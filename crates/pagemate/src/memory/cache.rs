@@ -7,7 +7,7 @@
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
 use crate::units::{NodeId, Order};
-use crate::zone::{Advice, Blocks, Pageblock, Parcel, State};
+use crate::zone::{Pageblock, Parcel, State};
 
 const CLASSES: usize = State::CACHE_CLASSES;
 
@@ -24,24 +24,20 @@ pub(super) fn batch_for(managed: usize, cpus: usize) -> usize {
     1 << batch.max(1).ilog2()
 }
 
-/// The blocks that a stack for reuse holds, if it moves `batch` at once.
-pub(super) const fn capacity(batch: usize) -> usize {
-    4 * batch
-}
+/// The batches that a stack for reuse holds.
+pub(super) const BATCHES: usize = 4;
 
-/// Indices into a cache's parcels.
-#[derive(Clone, Copy, Default)]
-#[repr(align(8))]
-struct Stack {
-    bottom: u16,
-    top: u16,
-    limit: u16,
-    /// The blocks that are fetched or given back at once.
-    batch: u16,
+/// After this many refills in a row, a stack is filled to the top.
+const SURGE: usize = 8;
+
+#[derive(Default)]
+struct Stack<'a> {
+    room: &'a mut [Parcel<'a>],
+    held: usize,
 }
 
 /// One of a cache's stacks.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct StackId(usize);
 
 impl StackId {
@@ -71,37 +67,34 @@ impl StackId {
         self.0 % (2 * CLASSES)
     }
 
-    /// The batch and the capacity of this stack, in blocks.
-    fn size(self, batch: usize, top: Order) -> (usize, usize) {
+    /// The blocks that this stack can hold, if a batch is this many frames.
+    fn capacity(self, batch: usize, top: Order) -> usize {
         let state = self.state();
         if batch < 2 || state.type_number() == 0 || u32::from(state.order()) > top.get() {
-            return (0, 0);
+            return 0;
         }
-        let blocks = (batch >> state.order()).max(1);
-        (
-            blocks,
-            if self.0 < CLASSES {
-                capacity(blocks)
-            } else {
-                blocks
-            },
-        )
+        (batch >> state.order()).max(1) * self.batches()
+    }
+
+    /// The batches that this stack can hold.
+    #[inline(always)]
+    const fn batches(self) -> usize {
+        if self.0 < CLASSES { BATCHES } else { 1 }
     }
 }
 
 pub(super) struct Cache<'a> {
-    /// The section of this CPU's node that it last freed into, with its zone's advice.
-    pub(super) near: (Blocks<'a>, &'a Advice),
-    parcels: &'a mut [Parcel<'a>],
-    stacks: [Stack; 2 * CLASSES],
     pub(super) node: NodeId,
+    /// The stack that was refilled last, and how often in a row with no spill between.
+    streak: (StackId, usize),
+    stacks: [Stack<'a>; 2 * CLASSES],
 }
 
-/// Keeps the parcels of two CPUs off one cache line.
-const GAP: usize = 4;
+/// Keeps the parcels of two CPUs off neighbouring cache lines.
+const GAP: usize = 8;
 
 fn parcels_needed(batch: usize, top: Order) -> usize {
-    let parcels: usize = StackId::all().map(|id| id.size(batch, top).1).sum();
+    let parcels: usize = StackId::all().map(|id| id.capacity(batch, top)).sum();
     parcels + GAP * usize::from(parcels > 0)
 }
 
@@ -115,23 +108,17 @@ impl<'a> Cache<'a> {
         node: NodeId,
         batch: usize,
         top: Order,
-        advice: &'a Advice,
     ) -> Result<Self, Error> {
-        let mut limit = 0;
+        let mut parcels = carver.slice(parcels_needed(batch, top), |_| Parcel::default())?;
         Ok(Self {
-            near: (Blocks::default(), advice),
-            parcels: carver.slice(parcels_needed(batch, top), |_| Parcel::default())?,
-            stacks: core::array::from_fn(|index| {
-                let ((batch, capacity), bottom) = (StackId(index).size(batch, top), limit);
-                limit += capacity as u16;
-                Stack {
-                    bottom,
-                    top: bottom,
-                    limit,
-                    batch: batch as u16,
-                }
-            }),
             node,
+            streak: (StackId(0), 0),
+            stacks: core::array::from_fn(|index| Stack {
+                room: parcels
+                    .split_off_mut(..StackId(index).capacity(batch, top))
+                    .unwrap_or_default(),
+                held: 0,
+            }),
         })
     }
 
@@ -139,12 +126,11 @@ impl<'a> Cache<'a> {
     #[inline(always)]
     pub(super) fn pop(&mut self, id: StackId) -> Option<(&'a Pageblock<'a>, usize)> {
         let stack = &mut self.stacks[id.index()];
-        if stack.top == stack.bottom {
-            return None;
-        }
-        stack.top = stack.top.wrapping_sub(1);
-        let parcel = self.parcels.get(usize::from(stack.top))?;
-        Some((parcel.block?, parcel.first))
+        let top = stack.held.wrapping_sub(1);
+        let parcel = stack.room.get(top)?;
+        let popped = (parcel.block?, parcel.first);
+        stack.held = top;
+        Some(popped)
     }
 
     /// Pushes a block if there is room, and then only if `claim` agrees.
@@ -156,11 +142,11 @@ impl<'a> Cache<'a> {
         claim: impl FnOnce() -> bool,
     ) -> bool {
         let stack = &mut self.stacks[id.index()];
-        let (top, limit) = (stack.top, stack.limit);
-        match self.parcels.get_mut(usize::from(top)) {
-            Some(slot) if top != limit && claim() => {
+        let top = stack.held;
+        match stack.room.get_mut(top) {
+            Some(slot) if claim() => {
                 *slot = parcel;
-                stack.top = top.wrapping_add(1);
+                stack.held = top + 1;
                 true
             }
             _ => false,
@@ -170,21 +156,32 @@ impl<'a> Cache<'a> {
     /// The blocks that this stack moves at once; 0 if it holds none.
     #[inline(always)]
     pub(super) fn batch(&self, id: StackId) -> usize {
-        self.stacks[id.index()].batch.into()
+        self.stacks[id.index()].room.len() / id.batches()
+    }
+
+    /// Notes that a stack has run empty, and returns how many blocks to fetch for it.
+    ///
+    /// A CPU that only takes gets more at a time. Its frames then lie together, so it shares
+    /// fewer cache lines of state with other CPUs.
+    #[inline(always)]
+    pub(super) fn next_batch(&mut self, id: StackId) -> usize {
+        let (last, count) = self.streak;
+        let count = if last == id { SURGE.min(count + 1) } else { 0 };
+        self.streak = (id, count);
+        self.batch(id) * if count == SURGE { BATCHES } else { 1 }
     }
 
     #[inline]
     pub(super) fn is_full(&self, id: StackId) -> bool {
         let stack = &self.stacks[id.index()];
-        stack.top == stack.limit
+        stack.held == stack.room.len()
     }
 
     /// What a stack holds, oldest first.
     #[inline]
     pub(super) fn held(&self, id: StackId) -> &[Parcel<'a>] {
         let stack = &self.stacks[id.index()];
-        let held = usize::from(stack.bottom)..usize::from(stack.top);
-        self.parcels.get(held).unwrap_or_default()
+        stack.room.get(..stack.held).unwrap_or_default()
     }
 
     /// Every block held, with the state that it has when a user takes it.
@@ -198,7 +195,7 @@ impl<'a> Cache<'a> {
             .sum()
     }
 
-    /// Has `fetch` put up to `most` blocks on a stack, best first, and say how many.
+    /// Has `fetch` fill the end of a slice of up to `most` parcels, best last, and say how many.
     #[inline(always)]
     pub(super) fn refill(
         &mut self,
@@ -207,12 +204,13 @@ impl<'a> Cache<'a> {
         fetch: impl FnOnce(&mut [Parcel<'a>]) -> usize,
     ) {
         let stack = &mut self.stacks[id.index()];
-        let top = usize::from(stack.top);
-        let end = usize::from(stack.limit).min(top + most);
-        if let Some(room) = self.parcels.get_mut(top..end) {
-            let count = fetch(room).min(room.len());
-            room[..count].reverse();
-            stack.top += count as u16;
+        let end = stack.room.len().min(stack.held + most);
+        if let Some(room) = stack.room.get_mut(stack.held..end) {
+            let unused = room.len().saturating_sub(fetch(room));
+            if unused > 0 {
+                room.copy_within(unused.., 0);
+            }
+            stack.held = end - unused;
         }
     }
 
@@ -220,12 +218,12 @@ impl<'a> Cache<'a> {
     #[inline(always)]
     pub(super) fn spill(&mut self, id: StackId, count: usize, take: impl FnOnce(&[Parcel<'a>])) {
         let stack = &mut self.stacks[id.index()];
-        let held = usize::from(stack.bottom)..usize::from(stack.top);
-        if let Some(held) = self.parcels.get_mut(held).filter(|held| !held.is_empty()) {
+        if let Some(held) = stack.room.get_mut(..stack.held).filter(|it| !it.is_empty()) {
             let count = count.min(held.len());
             take(&held[..count]);
             held.copy_within(count.., 0);
-            stack.top -= count as u16;
+            stack.held -= count;
+            self.streak.1 = 0;
         }
     }
 }

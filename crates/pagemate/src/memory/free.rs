@@ -1,47 +1,103 @@
 //! Freeing: into the CPU's cache where that is allowed, and otherwise into the zone.
 
-use super::Memory;
 use super::cache::{Cache, StackId};
+use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
-use crate::units::{Frame, FrameRange};
-use crate::zone::{Advice, Caller, Mark, Occupant, Pageblock, Parcel, State};
+use crate::units::{Frame, FrameRange, NodeId, Order};
+use crate::zone::{
+    Advice, Blocks, Caller, Mark, Occupant, PAGEBLOCK_FRAMES, Pageblock, Parcel, Sections, State,
+};
 
-/// A call to free one allocation.
+/// What a free needs to know of a section and of its zone.
+pub(super) struct Site<'a, P: Platform> {
+    blocks: Blocks<'a>,
+    zone: &'a ZoneCell<'a, P>,
+    advice: &'a Advice,
+    node: NodeId,
+}
+
+impl<'a, P: Platform> Site<'a, P> {
+    #[inline(always)]
+    fn new(blocks: Blocks<'a>, zone: &'a ZoneCell<'a, P>) -> Self {
+        Self {
+            blocks,
+            zone,
+            advice: zone.advice,
+            node: zone.node,
+        }
+    }
+
+    /// That of the largest section; an empty one if there is none.
+    pub(super) fn largest(sections: &Sections<'a>, zones: &'a [ZoneCell<'a, P>]) -> Self {
+        let all = sections.over(FrameRange::from(0..usize::MAX));
+        match all.max_by_key(|(_, frames)| frames.len()) {
+            Some((section, _)) => Self::new(section.blocks, &zones[section.zone]),
+            None => Self::new(Blocks::default(), &zones[0]),
+        }
+    }
+}
+
+/// A call to free one allocation, with what was found at its first frame.
 #[derive(Clone, Copy)]
-struct Call {
+struct Call<'a> {
     first: Frame,
     size: Option<usize>,
     caller: Caller,
+    block: &'a Pageblock<'a>,
+    state: State,
 }
 
-impl Call {
-    /// The stack on which a CPU may keep the block, and the block's state.
+impl<'a> Call<'a> {
     #[inline(always)]
-    fn stack(self, block: &Pageblock, advice: &Advice) -> Option<(StackId, State)> {
-        let state = block.raw_state(self.first.number());
-        let class = state.cache_class(self.caller);
-        if class >= State::CACHE_CLASSES || self.size.is_some_and(|size| size != 1 << state.order())
-        {
-            return None;
+    fn new(block: &'a Pageblock<'a>, caller: Caller, first: Frame, size: Option<usize>) -> Self {
+        Self {
+            first,
+            size,
+            caller,
+            block,
+            state: block.raw_state(first.number()),
         }
-        Some((StackId::new(class, block.advise(state, advice)?), state))
+    }
+
+    /// The number of frames, if the state is that of a block.
+    #[inline(always)]
+    fn count(self) -> usize {
+        1 << self.state.order()
+    }
+
+    #[inline(always)]
+    fn is_small(self) -> bool {
+        self.state.cache_class(self.caller) < State::CACHE_CLASSES
+            && self.size.is_none_or(|size| size == self.count())
+    }
+
+    #[inline(always)]
+    fn is_pageblock(self) -> bool {
+        self.state.is_block(Order::PAGEBLOCK, self.caller)
+            && self.size.is_none_or(|size| size == PAGEBLOCK_FRAMES)
+    }
+
+    /// The stack on which this CPU may keep a small block. It must be asked under the cache's
+    /// lock, so that a drain which follows a change of advice misses no block.
+    #[inline(always)]
+    fn stack<P: Platform>(self, cache: &Cache, site: &Site<P>) -> Option<StackId> {
+        (site.node == cache.node).then_some(())?;
+        let class = self.state.cache_class(self.caller);
+        Some(StackId::new(class, self.block.advise(class, site.advice)?))
     }
 
     /// Pushes the block, unless the stack is full or another CPU is freeing it too.
     #[inline(always)]
-    fn keep<'a>(
-        self,
-        cache: &mut Cache<'a>,
-        block: &'a Pageblock<'a>,
-        (id, state): (StackId, State),
-    ) -> Option<usize> {
+    fn keep(self, cache: &mut Cache<'a>, id: StackId) -> bool {
+        let (first, block) = (self.first.number(), self.block);
         let parcel = Parcel {
-            first: self.first.number(),
+            first,
             block: Some(block),
         };
-        let claim = || block.replace_state(parcel.first, state, State::CLEAR);
-        cache.push(id, parcel, claim).then_some(1 << state.order())
+        cache.push(id, parcel, || {
+            block.replace_state(first, self.state, State::CLEAR)
+        })
     }
 }
 
@@ -77,74 +133,72 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     #[inline(always)]
     fn free_as(&self, caller: Caller, first: Frame, size: Option<usize>) -> Result<usize, Error> {
-        match self.free_nearby(Call {
-            first,
-            size,
-            caller,
-        }) {
-            Ok(count) => Ok(count),
-            Err(Some(block)) => self.free_to_zone(block, caller, first, size),
-            Err(None) => self.free_afar(caller, first, size),
+        match self.free_quickly(&self.home, caller, first, size) {
+            Some(count) => Ok(count),
+            None => self.free_anywhere(caller, first, size),
         }
     }
 
-    /// The fast path. If it declines because the allocation is large, it names the pageblock.
+    /// The fast paths: a small block for which the cache has room, and a whole pageblock.
     #[inline(always)]
-    fn free_nearby(&self, call: Call) -> Result<usize, Option<&'a Pageblock<'a>>> {
-        let mut cache = self.caches.try_local(&self.platform).ok_or(None)?;
-        let (blocks, advice) = cache.near;
-        let block = blocks.get(call.first).ok_or(None)?;
-        let Some(stack) = call.stack(block, advice) else {
-            let order = block.raw_state(call.first.number()).order();
-            return Err((order >= State::CACHED_ORDERS).then_some(block));
-        };
-        call.keep(&mut cache, block, stack).ok_or(None)
-    }
-
-    #[inline(never)]
-    fn free_to_zone(
+    fn free_quickly(
         &self,
-        block: &'a Pageblock<'a>,
+        site: &Site<'a, P>,
         caller: Caller,
         first: Frame,
         size: Option<usize>,
-    ) -> Result<usize, Error> {
-        let zone = self.zones.get(block.zone()).ok_or(Error::WildFree(first))?;
-        self.lock(zone).free(block, first, size, caller)
+    ) -> Option<usize> {
+        let call = Call::new(site.blocks.get(first)?, caller, first, size);
+        if call.is_small() {
+            let mut cache = self.caches.try_local(&self.platform)?;
+            let id = call.stack(&cache, site)?;
+            return call.keep(&mut cache, id).then_some(call.count());
+        }
+        (call.is_pageblock() && self.free_pageblock(site.zone, call.block, call.state))
+            .then_some(PAGEBLOCK_FRAMES)
+    }
+
+    #[inline(never)]
+    fn free_pageblock(
+        &self,
+        zone: &ZoneCell<'a, P>,
+        block: &'a Pageblock<'a>,
+        state: State,
+    ) -> bool {
+        self.lock(zone).free_pageblock(block, state)
     }
 
     /// Frees in any section, making room in the cache if need be.
     #[inline(never)]
-    fn free_afar(&self, caller: Caller, first: Frame, size: Option<usize>) -> Result<usize, Error> {
-        let (call, wild) = (
-            Call {
-                first,
-                size,
-                caller,
-            },
-            Error::WildFree(first),
-        );
+    fn free_anywhere(
+        &self,
+        caller: Caller,
+        first: Frame,
+        size: Option<usize>,
+    ) -> Result<usize, Error> {
+        let wild = Error::WildFree(first);
         let section = self.shared.sections.find(first).ok_or(wild)?;
-        let block = section.blocks.get(first).ok_or(wild)?;
-        let zone = self.zones.get(section.zone).ok_or(wild)?;
-        let mut cache = self.caches.local(&self.platform);
-        if zone.node == cache.node {
-            cache.near = (section.blocks, zone.advice);
-            if let Some((id, state)) = call.stack(block, zone.advice) {
+        let site = Site::new(section.blocks, self.zones.get(section.zone).ok_or(wild)?);
+        let call = Call::new(site.blocks.get(first).ok_or(wild)?, caller, first, size);
+        if call.is_small() && self.shared.batch > 1 {
+            let mut cache = self.caches.local(&self.platform);
+            if let Some(id) = call.stack(&cache, &site) {
                 if cache.is_full(id) {
                     let batch = cache.batch(id);
                     self.spill(&mut cache, id, batch);
                 }
-                if let Some(count) = call.keep(&mut cache, block, (id, state)) {
-                    return Ok(count);
+                if call.keep(&mut cache, id) {
+                    return Ok(call.count());
                 }
             }
+        } else if call.is_pageblock() && self.free_pageblock(site.zone, call.block, call.state) {
+            return Ok(PAGEBLOCK_FRAMES);
         }
-        drop(cache);
-        self.free_to_zone(block, caller, first, size)
+        self.lock(site.zone).free(call.block, first, size, caller)
     }
 
     /// Gives the `count` oldest blocks of a stack back to their zones.
+    #[inline(never)]
     fn spill(&self, cache: &mut Cache<'a>, id: StackId, count: usize) {
         let (order, owner) = (id.state().order().into(), id.state().owner());
         cache.spill(id, count, |mut parcels| {
@@ -177,14 +231,9 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// with the first frame that is not the caller's to free.
     #[inline]
     pub fn free_range(&self, range: FrameRange) -> Result<(), Error> {
-        let (first, size, caller) = (range.start(), Some(range.len()), Caller::User);
-        match self.free_nearby(Call {
-            first,
-            size,
-            caller,
-        }) {
-            Ok(_) => Ok(()),
-            Err(_) => self.free_any_range(range),
+        match self.free_quickly(&self.home, Caller::User, range.start(), Some(range.len())) {
+            Some(_) => Ok(()),
+            None => self.free_any_range(range),
         }
     }
 
@@ -220,7 +269,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         order == range.len().checked_ilog2()
             && block.is_some_and(|block| block.raw_state(first.number()).type_number() != 0)
             && self
-                .free_afar(Caller::User, first, Some(range.len()))
+                .free_anywhere(Caller::User, first, Some(range.len()))
                 .is_ok()
     }
 

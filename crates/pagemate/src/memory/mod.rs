@@ -38,6 +38,7 @@ use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
 use crate::zone::{Advice, Piece, Sections, Zone};
 use cache::Cache;
 use compact::Deferral;
+use free::Site;
 use stats::{Events, Locality};
 use zoning::Zoning;
 
@@ -64,6 +65,8 @@ use zoning::Zoning;
 pub struct Memory<'a, P: Platform> {
     platform: P,
     caches: PerCpu<'a, P, Cache<'a>>,
+    /// The largest section at set-up, whose frames are freed without a search.
+    home: Site<'a, P>,
     /// Node by node, and lowest first within a node.
     zones: &'a [ZoneCell<'a, P>],
     shared: &'a Shared<'a, P>,

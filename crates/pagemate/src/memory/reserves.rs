@@ -124,7 +124,7 @@ impl Machine {
             let above = above.map(|&frames| frames as u64).sum();
             scale(above, u64::from(managed > 0), ratio.into())
         });
-        let cache_from = [ZoneKind::Normal, ZoneKind::Movable].map(|class| {
+        let plenty_from = [ZoneKind::Normal, ZoneKind::Movable].map(|class| {
             let open = (kind <= class).then(|| low.saturating_add(protection[class as usize]));
             open.unwrap_or(usize::MAX)
         });
@@ -142,7 +142,7 @@ impl Machine {
             drift,
             drift_mark: (min > 0 && all_drift > gap).then(|| high.saturating_add(all_drift)),
             drift_under_pressure: (gap / self.cpus).clamp(1, 125),
-            cache_from,
+            plenty_from,
         }
     }
 }

@@ -171,7 +171,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// The frames that move between a cache and a zone at once, and the most of one order and type
     /// that a CPU keeps for reuse.
     pub(crate) fn cache_sizes(&self) -> (usize, usize) {
-        (self.shared.batch, cache::capacity(self.shared.batch))
+        (self.shared.batch, self.shared.batch * cache::BATCHES)
     }
 
     /// The frames of one zone that one CPU has cached.

@@ -63,6 +63,24 @@ impl<'a> Zone<'a> {
         Some(Frame::new(first))
     }
 
+    /// Allocates one whole pageblock, if the zone has it to spare for a request that names no zone.
+    #[inline(always)]
+    pub(crate) fn alloc_pageblock(&mut self, owner: Owner) -> Option<Frame> {
+        let left = self.counts.free.checked_sub(FRAMES)?;
+        if left < self.marks.plenty_from[usize::from(!owner.pins())] || self.top < Order::PAGEBLOCK
+        {
+            return None;
+        }
+        let block = self.take_whole(Order::PAGEBLOCK.get())?;
+        block.set_free(0);
+        block.set_pinned(if owner.pins() { FRAMES } else { 0 });
+        block.set_kind(owner.migrate_type().into());
+        block.set_state(0, State::block(Order::PAGEBLOCK.get() as u8, owner));
+        self.counts.free = left;
+        self.count_taken(FRAMES);
+        Some(block.frame(0))
+    }
+
     /// Allocates anything: from a block where that can be, and otherwise by a search.
     pub(crate) fn alloc(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
         let order = want.order();
@@ -87,30 +105,26 @@ impl<'a> Zone<'a> {
         Some(self.record(found, want.owner))
     }
 
-    /// Fills `parcels` with blocks of `order` for a CPU's cache, best first, and returns how many.
-    /// Only the first block may cost a further pageblock its type.
+    /// Fills `parcels` from the end with blocks of `order` for a CPU's cache, the best last, and
+    /// returns how many. Only the first block may cost a further pageblock its type.
     pub(crate) fn refill(&mut self, order: u32, owner: Owner, parcels: &mut [Parcel<'a>]) -> usize {
-        let mut filled = 0;
+        let (wanted, mut rest) = (parcels.len(), parcels);
         let mut next = self.choose(order, owner.migrate_type(), Reach::Whole);
         while let Some(block) = next {
-            let before = filled;
-            self.take_from(
-                block,
-                order,
-                parcels.len() - before,
-                owner,
-                |first, count| {
-                    for (index, parcel) in parcels.iter_mut().skip(filled).take(count).enumerate() {
-                        parcel.first = first + (index << order);
-                        parcel.block = Some(block);
-                    }
-                    filled += count;
-                },
-            );
-            let more = before < filled && filled < parcels.len();
+            let before = rest.len();
+            self.take_from(block, order, before, owner, |first, count| {
+                let filled = rest.split_off_mut(rest.len() - count..).unwrap_or_default();
+                let mut first = first + (count << order);
+                for parcel in filled {
+                    first -= 1 << order;
+                    (parcel.first, parcel.block) = (first, Some(block));
+                }
+            });
+            let more = (1..before).contains(&rest.len());
             let kind = owner.migrate_type().into();
             next = self.fullest(kind, order).filter(|_| more);
         }
+        let filled = wanted - rest.len();
         self.count_taken(filled << order);
         filled
     }

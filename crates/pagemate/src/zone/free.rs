@@ -52,6 +52,21 @@ impl<'a> Zone<'a> {
         Ok(count)
     }
 
+    /// Frees a block that is one whole pageblock, if it still has this state and nothing else has
+    /// a claim on the pageblock.
+    #[inline(always)]
+    pub(crate) fn free_pageblock(&mut self, block: &'a Pageblock<'a>, state: State) -> bool {
+        if block.raw_state(0) != state || block.is_isolated() || block.kind() == Kind::Reserve {
+            return false;
+        }
+        block.set_state(0, State::CLEAR);
+        block.set_pinned(0);
+        self.counts.free += FRAMES;
+        self.give_whole(block, End::Front);
+        self.advise();
+        true
+    }
+
     /// Why `frame` cannot be freed.
     #[cold]
     fn diagnose(&mut self, frame: Frame) -> Error {

@@ -6,6 +6,9 @@ use super::pageblock::{Kind, Pageblock, UNLISTED};
 /// The lists of one kind.
 const SLOTS: usize = 64;
 
+/// One for each kind, rounded up so that an index needs no division and no check.
+const MASKS: usize = Kind::ALL.len().next_power_of_two();
+
 /// One list: a kind of pageblock, and a slot below 64 whose meaning is the caller's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct List(u16);
@@ -28,7 +31,7 @@ impl List {
 
     #[inline(always)]
     const fn kind(self) -> usize {
-        self.0 as usize / SLOTS % Kind::ALL.len()
+        self.0 as usize / SLOTS % MASKS
     }
 }
 
@@ -41,7 +44,7 @@ pub(super) enum End {
 
 /// Doubly linked lists. The first member's `prev` is the last; the last one's `next` is none.
 pub(super) struct Lists<'a> {
-    masks: [u64; Kind::ALL.len()],
+    masks: [u64; MASKS],
     heads: &'a mut Heads<'a>,
 }
 
@@ -104,10 +107,29 @@ impl<'a> Lists<'a> {
         }
     }
 
+    /// Takes the first pageblock off a list.
+    #[inline(always)]
+    pub(super) fn pop(&mut self, list: List) -> Option<&'a Pageblock<'a>> {
+        let head = self.heads.get_mut(usize::from(list.0))?;
+        let first = (*head)?;
+        first.header.list.set(UNLISTED);
+        *head = first.header.next.get();
+        match *head {
+            Some(next) => next.header.prev.set(first.header.prev.get()),
+            None => self.masks[list.kind()] &= !(1 << list.slot()),
+        }
+        Some(first)
+    }
+
     /// Takes a pageblock off its list, if it is on one.
     #[inline(always)]
     pub(super) fn remove(&mut self, block: &'a Pageblock<'a>) {
-        let list = List(block.header.list.get());
+        self.remove_from(List(block.header.list.get()), block);
+    }
+
+    /// The same, for a caller that knows the list.
+    #[inline(always)]
+    pub(super) fn remove_from(&mut self, list: List, block: &'a Pageblock<'a>) {
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;
         };

@@ -1,6 +1,8 @@
 //! A zone's watermarks, and the test against them.
 
-use super::Zone;
+use core::ops::Range;
+
+use super::{Advice, Zone};
 use crate::request::{MigrateType, Urgency, ZoneKind};
 
 /// The free frames that a zone keeps back.
@@ -19,8 +21,9 @@ pub(crate) struct Marks {
     pub(crate) drift_mark: Option<usize>,
     /// The drift that is allowed under the drift mark.
     pub(crate) drift_under_pressure: usize,
-    /// The free frames from which CPUs may cache pinning blocks, and movable ones.
-    pub(crate) cache_from: [usize; 2],
+    /// The free frames from which the zone has plenty for plain requests of the types that pin, and
+    /// for movable ones. Only then may CPUs cache such blocks.
+    pub(crate) plenty_from: [usize; 2],
 }
 
 /// The watermark that a request is held to.
@@ -41,7 +44,7 @@ impl Marks {
         drift: 0,
         drift_mark: None,
         drift_under_pressure: 0,
-        cache_from: [0; 2],
+        plenty_from: [0; 2],
     };
 
     /// The frames that must stay free after a request whose highest zone is `class`.
@@ -58,13 +61,22 @@ impl Marks {
         mark.saturating_add(self.protection[class as usize])
     }
 
-    /// The zone's [`Advice`](super::Advice) with `free` frames: under pressure they all come back.
-    #[inline(always)]
-    pub(super) fn advice(&self, free: usize) -> u8 {
-        const MOVABLE: u8 = 1 << MigrateType::Movable as u8;
-        const PINNING: u8 = 1 << MigrateType::Unmovable as u8 | 1 << MigrateType::Reclaimable as u8;
-        let [pinning, movable] = self.cache_from.map(|from| u8::from(free >= from));
-        0xf0 | (pinning * PINNING) | (movable * MOVABLE)
+    /// The zone's [`Advice`] with `free` frames: under pressure they all come back. It holds for
+    /// as long as that number stays in the range.
+    fn advice(&self, free: usize) -> (u32, Range<usize>) {
+        let refusals = [
+            Advice::refuse(MigrateType::Unmovable) & Advice::refuse(MigrateType::Reclaimable),
+            Advice::refuse(MigrateType::Movable),
+        ];
+        let (mut advice, mut holds) = (u32::MAX, 0..usize::MAX);
+        for (from, refusal) in self.plenty_from.into_iter().zip(refusals) {
+            if free < from {
+                (advice, holds.end) = (advice & refusal, holds.end.min(from));
+            } else {
+                holds.start = holds.start.max(from);
+            }
+        }
+        (advice, holds)
     }
 }
 
@@ -77,7 +89,22 @@ impl Zone<'_> {
     pub(crate) fn set_marks(&mut self, marks: &Marks) {
         self.marks = *marks;
         self.size_reserve();
-        self.advise();
+        self.renew_advice();
+    }
+
+    /// Tells the CPUs whether the zone can spare what they free.
+    #[inline(always)]
+    pub(super) fn advise(&mut self) {
+        if !self.advice_holds.contains(&self.counts.free) {
+            self.renew_advice();
+        }
+    }
+
+    #[cold]
+    fn renew_advice(&mut self) {
+        let advice;
+        (advice, self.advice_holds) = self.marks.advice(self.counts.free);
+        self.advice.set(advice);
     }
 
     /// The frames that a request may take: Linux's watermark test passes for up to this many.

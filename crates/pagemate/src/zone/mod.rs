@@ -32,6 +32,8 @@ pub(crate) use placement::Reach;
 pub(crate) use sections::{Blocks, Piece, Section, Sections};
 pub(crate) use state::{Caller, Owner, State};
 
+use core::ops::Range;
+
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange, Order};
@@ -78,6 +80,8 @@ pub(crate) struct Zone<'a> {
     near: (FrameRange, Blocks<'a>),
     sections: &'a Sections<'a>,
     advice: &'a Advice,
+    /// The counts of free frames for which `advice` is right.
+    advice_holds: Range<usize>,
     index: usize,
     top: Order,
 }
@@ -112,6 +116,7 @@ impl<'a> Zone<'a> {
             near: (FrameRange::from(0..0), Blocks::default()),
             sections,
             advice,
+            advice_holds: 0..0,
             index,
             top,
         })
@@ -152,11 +157,5 @@ impl<'a> Zone<'a> {
         counts.taken = counts.taken.wrapping_add(count as u64);
         counts.peak = counts.peak.max(counts.out());
         self.advise();
-    }
-
-    /// Tells the CPUs whether the zone can spare what they free.
-    #[inline(always)]
-    fn advise(&self) {
-        self.advice.set(self.marks.advice(self.counts.free));
     }
 }

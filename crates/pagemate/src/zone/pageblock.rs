@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use super::bitmap::{Bitmap, FRAMES};
 use super::state::State;
-use crate::atomic::{AtomicU8, GuardedU8, GuardedU16, Ordering};
+use crate::atomic::{AtomicU8, AtomicU32, GuardedU8, GuardedU16, Ordering};
 use crate::raw::Link;
 use crate::request::MigrateType;
 use crate::units::Frame;
@@ -44,36 +44,41 @@ impl From<MigrateType> for Kind {
     }
 }
 
-/// What a CPU may do with a small block that is freed, by its migrate type t: with bit t it may
-/// keep the block for a while, and with bit 4 + t it must not hand the block out again.
+/// What a CPU may do with a small block that is freed, by its [cache class](State::cache_class) c:
+/// with bit c it may keep the block for a while, and with bit 16 + c it must not hand it out again.
 ///
 /// A pageblock and its zone each have one, and a freed block obeys both.
-pub(crate) struct Advice(AtomicU8);
+pub(crate) struct Advice(AtomicU32);
 
 impl Advice {
     /// Give it back at once.
-    pub(super) const RETURN: u8 = 0;
+    pub(super) const RETURN: u32 = 0;
     /// Give it back with the next batch.
-    pub(super) const BATCH: u8 = 0b1110_1110;
+    pub(super) const BATCH: u32 = 0xeeee_eeee;
 
     pub(crate) fn new() -> Self {
-        Self(AtomicU8::new(Self::RETURN))
+        Self(AtomicU32::new(Self::RETURN))
     }
 
     /// Hand it out again if it is of `kind`, and otherwise [`Self::BATCH`].
     #[inline(always)]
-    pub(super) const fn reuse(kind: Kind) -> u8 {
-        Self::BATCH & !(0x10 << (kind as u8 % 4))
+    pub(super) const fn reuse(kind: Kind) -> u32 {
+        Self::BATCH & !(0x1111_0000 << (kind as u8 % 4))
+    }
+
+    /// Give it back at once if it is of `migrate_type`, and leave the rest to other advice.
+    pub(super) const fn refuse(migrate_type: MigrateType) -> u32 {
+        !(0x1111 << migrate_type as u8)
     }
 
     #[inline(always)]
-    pub(super) fn get(&self) -> u8 {
+    pub(super) fn get(&self) -> u32 {
         self.0.load(Ordering::Relaxed)
     }
 
     /// Writes only a change, because other CPUs read this cache line all the time.
     #[inline(always)]
-    pub(super) fn set(&self, advice: u8) {
+    pub(super) fn set(&self, advice: u32) {
         if self.get() != advice {
             self.0.store(advice, Ordering::Relaxed);
         }
@@ -178,13 +183,8 @@ impl Pageblock<'_> {
 
     #[inline(always)]
     pub(super) fn kind(&self) -> Kind {
-        match self.header.kind.get() {
-            0 => Kind::Whole,
-            1 => Kind::Unmovable,
-            2 => Kind::Movable,
-            3 => Kind::Reclaimable,
-            _ => Kind::Reserve,
-        }
+        // A `match` would become an indirect jump.
+        Kind::ALL[usize::from(self.header.kind.get()).min(Kind::ALL.len() - 1)]
     }
 
     #[inline(always)]
@@ -214,12 +214,12 @@ impl Pageblock<'_> {
         self.header.isolated[1].set(indices.end as u16);
     }
 
-    /// Whether a CPU may cache a freed block of this state, and if so whether it may only pass
+    /// Whether a CPU may cache a freed block of this class, and if so whether it may only pass
     /// the block on. `zone` is the advice of the pageblock's zone.
     #[inline(always)]
-    pub(crate) fn advise(&self, state: State, zone: &Advice) -> Option<bool> {
-        let advice = (self.header.advice.get() & zone.get()) >> state.type_number();
-        (advice & 1 != 0).then_some(advice & 0x10 != 0)
+    pub(crate) fn advise(&self, class: usize, zone: &Advice) -> Option<bool> {
+        let advice = (self.header.advice.get() & zone.get()).wrapping_shr(class as u32);
+        (advice & 1 != 0).then_some(advice >> State::CACHE_CLASSES & 1 != 0)
     }
 
     /// The byte of the frame with this number or index, as it is stored.

@@ -124,7 +124,7 @@ impl<'a> Zone<'a> {
             emptiest.min_by_key(|block| block.pinned())
         };
         let urgent = reserve.filter(|_| reach == Reach::Urgent);
-        shared.or(urgent).or(stolen).or(reserve)
+        urgent.or(stolen).or(reserve)
     }
 
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.

@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use super::bitmap::FRAMES;
 use super::pageblock::Pageblock;
+use crate::atomic::{AtomicUsize, Ordering};
 use crate::error::Error;
 use crate::raw::{Budget, Carver, Link};
 use crate::units::{Frame, FrameRange};
@@ -35,7 +36,7 @@ impl<T> Section<'_, T> {
     }
 }
 
-/// The pageblocks of a section, by frame. CPUs and zones keep a copy of the last one they used.
+/// The pageblocks of a section, by frame. Fast paths keep a copy of those they need most.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Blocks<'a> {
     first: usize,
@@ -83,21 +84,29 @@ impl<'a> Section<'a> {
 }
 
 /// Every section, by address.
-pub(crate) struct Sections<'a, T = Blocks<'a>>(Links<'a, T>);
+pub(crate) struct Sections<'a, T = Blocks<'a>> {
+    first: Links<'a, T>,
+    /// The levels that have a section. Most machines need one or two.
+    height: AtomicUsize,
+}
 
 impl<'a, T> Sections<'a, T> {
     pub(crate) fn new() -> Self {
-        Self(core::array::from_fn(|_| Link::none()))
+        Self {
+            first: core::array::from_fn(|_| Link::none()),
+            height: AtomicUsize::new(0),
+        }
     }
 
     /// The first section that ends after `frame`, and the links at `level` that lead to it.
+    #[inline(always)]
     fn seek(
         &self,
         frame: Frame,
         level: usize,
     ) -> (Option<&'a Section<'a, T>>, &Link<'a, Section<'a, T>>) {
-        let (mut links, mut found) = (&self.0, None);
-        for level in (level..LEVELS).rev() {
+        let (mut links, mut found) = (&self.first, None);
+        for level in (level..self.height.load(Ordering::Relaxed).min(LEVELS)).rev() {
             found = links[level].get();
             while let Some(passed) = found.filter(|section| section.frames.end() <= frame) {
                 links = &passed.next;
@@ -107,6 +116,7 @@ impl<'a, T> Sections<'a, T> {
         (found, &links[level])
     }
 
+    #[inline]
     pub(crate) fn find(&self, frame: Frame) -> Option<&'a Section<'a, T>> {
         let (section, _) = self.seek(frame, 0);
         section.filter(|section| section.frames.contains(frame))
@@ -138,6 +148,9 @@ impl<'a, T> Sections<'a, T> {
     /// Links in the section that is the `count`th to be added. One caller at a time.
     pub(crate) fn insert(&self, section: &'a Section<'a, T>, count: usize) {
         let height = LEVELS.min(count.trailing_zeros() as usize / 2 + 1);
+        if height > self.height.load(Ordering::Relaxed) {
+            self.height.store(height, Ordering::Relaxed);
+        }
         for level in 0..height {
             let (after, link) = self.seek(section.frames.start(), level);
             section.next[level].set(after);

@@ -120,6 +120,16 @@ impl State {
         self.0 as usize % Self::CACHE_CLASSES
     }
 
+    /// Whether this is the first frame of a block of `order` that is the caller's to free.
+    #[inline(always)]
+    pub(crate) const fn is_block(self, order: Order, caller: Caller) -> bool {
+        let first = Self::block(
+            order.get() as u8,
+            Owner::new(MigrateType::Unmovable, caller),
+        );
+        self.0.wrapping_sub(first.0) < TYPE_BITS
+    }
+
     /// The migrate type's number; 0 if nobody owns the frame.
     #[inline(always)]
     pub(crate) const fn type_number(self) -> u8 {

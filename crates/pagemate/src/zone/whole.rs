@@ -6,7 +6,7 @@ use super::Zone;
 use super::bitmap::FRAMES;
 use super::lists::{End, List};
 use super::pageblock::{Kind, Pageblock};
-use crate::units::Order;
+use crate::units::{Frame, Order};
 
 const PAGEBLOCK: u32 = Order::PAGEBLOCK.get();
 
@@ -20,12 +20,30 @@ impl<'a> Zone<'a> {
     /// of `order`. The caller accounts for the frames.
     #[inline(always)]
     pub(super) fn take_whole(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
+        if let Some(exact) = self.lists.pop(list(order)) {
+            return Some(exact);
+        }
+        if let Some(twice) = self.lists.pop(list(order + 1)) {
+            self.split_around(twice, order..order + 1);
+            return Some(twice);
+        }
+        self.split_larger(order)
+    }
+
+    #[inline(never)]
+    fn split_larger(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
         let sufficient = self.lists.mask(Kind::Whole) >> order;
         let found = order + core::num::NonZero::new(sufficient)?.trailing_zeros();
-        let first = self.lists.first(list(found))?;
-        self.lists.remove(first);
+        let first = self.lists.pop(list(found))?;
         self.split_around(first, order..found);
         Some(first)
+    }
+
+    /// The pageblock that starts at `frame`, if that can be a whole one of this zone.
+    #[inline(always)]
+    fn whole_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
+        let frame = Frame::new(frame);
+        self.near.1.get(frame).or_else(|| self.block_afar(frame))
     }
 
     /// Unlists this one pageblock, from whichever free block it lies in.
@@ -43,7 +61,7 @@ impl<'a> Zone<'a> {
     #[inline(always)]
     fn split_around(&mut self, kept: &Pageblock, orders: core::ops::Range<u32>) {
         for order in orders {
-            if let Some(buddy) = self.block_at((kept.first() >> order ^ 1) << order) {
+            if let Some(buddy) = self.whole_at((kept.first() >> order ^ 1) << order) {
                 self.lists.push(list(order), End::Front, buddy);
             }
         }
@@ -57,18 +75,36 @@ impl<'a> Zone<'a> {
             return self.make_reserve(block);
         }
         block.set_kind(Kind::Whole);
-        let (mut head, mut order) = (block, PAGEBLOCK);
-        while order < self.top.get()
-            && let Some(buddy) = self.block_at(head.first() ^ 1 << order)
-            && List::of(buddy) == Some(list(order))
-        {
-            self.lists.remove(buddy);
-            if buddy.first() < head.first() {
-                head = buddy;
+        match self.merge(block, PAGEBLOCK) {
+            None => self.lists.push(list(PAGEBLOCK), end, block),
+            Some(pair) if self.top.get() == PAGEBLOCK + 1 => {
+                self.lists.push(list(PAGEBLOCK + 1), end, pair);
             }
-            order += 1;
+            Some(pair) => self.merge_further(pair, PAGEBLOCK + 1, end),
+        }
+    }
+
+    #[inline(never)]
+    fn merge_further(&mut self, mut head: &'a Pageblock<'a>, mut order: u32, end: End) {
+        while let Some(merged) = self.merge(head, order) {
+            (head, order) = (merged, order + 1);
         }
         self.lists.push(list(order), end, head);
+    }
+
+    /// Unlists the buddy of the block of `order` at `head` if that is free, and returns the first
+    /// pageblock of the two.
+    #[inline(always)]
+    fn merge(&mut self, head: &'a Pageblock<'a>, order: u32) -> Option<&'a Pageblock<'a>> {
+        (order < self.top.get()).then_some(())?;
+        let buddy = self.whole_at(head.first() ^ 1 << order)?;
+        (List::of(buddy) == Some(list(order))).then_some(())?;
+        self.lists.remove_from(list(order), buddy);
+        Some(if head.first() & 1 << order == 0 {
+            head
+        } else {
+            buddy
+        })
     }
 }
 
