@@ -28,7 +28,8 @@ fn collections_built_on_one_thread_are_dropped_on_another() {
     let heap = HEAP.get().unwrap();
     let used = heap.stats().used_bytes;
     drop(maps);
-    assert!(used - heap.stats().used_bytes > 14 << 20);
+    let words = 4 * (0..3000).map(|n| n % 300).sum::<usize>();
+    assert!(used - heap.stats().used_bytes > words * size_of::<usize>());
     assert!(heap.slabinfo().to_string().contains("\nkmalloc-8 "));
     assert_eq!((heap.check(), heap.stats().last_misuse), (Ok(()), None));
 }
