@@ -173,15 +173,7 @@ impl<'m, P: Platform> Builder<'m, P> {
             let cache = Cache::new(carver, node, sizes.batch, self.top)?;
             Ok(Locked::new(&self.platform, cache))
         })?;
-        let zone = |part: &Part| zones[part.zone].state.lock(&self.platform);
-        for run in self.map.present_runs() {
-            for part in sizes.zoning.split(run.node, run.frames) {
-                zone(&part).add_present(part.frames);
-            }
-        }
-        for part in self.parts(sizes.zoning) {
-            zone(&part).add(part.frames);
-        }
+        self.fill(zones, &sizes.zoning);
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
@@ -193,6 +185,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         Ok(memory)
     }
 
+    #[inline(never)] // Its iterators need not be on the stack beside those of `sizes`.
     fn carve_shared<'a>(
         &self,
         carver: &mut Carver<'a>,
@@ -200,7 +193,7 @@ impl<'m, P: Platform> Builder<'m, P> {
     ) -> Result<&'a Shared<'a, P>, Error> {
         let sections = &*carver.one(Sections::new())?;
         let mut count = 0;
-        for section in self.sections(sizes.zoning) {
+        for section in self.sections(&sizes.zoning) {
             count += 1;
             sections.insert(Section::carve(carver, section.frames, section.zone)?, count);
         }
@@ -232,6 +225,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         })?)
     }
 
+    #[inline(never)] // As `carve_shared`.
     fn carve_zones<'a>(
         &self,
         carver: &mut Carver<'a>,
@@ -255,6 +249,20 @@ impl<'m, P: Platform> Builder<'m, P> {
         })?)
     }
 
+    /// Gives each zone its frames.
+    #[inline(never)] // As `carve_shared`.
+    fn fill(&self, zones: &[ZoneCell<'_, P>], zoning: &Zoning) {
+        let zone = |part: &Part| zones[part.zone].state.lock(&self.platform);
+        for run in self.map.present_runs() {
+            for part in zoning.split(run.node, run.frames) {
+                zone(&part).add_present(part.frames);
+            }
+        }
+        for part in self.parts(zoning) {
+            zone(&part).add(part.frames);
+        }
+    }
+
     fn sizes(&self) -> Result<Sizes, Error> {
         let in_map = self.map.present_runs().map(|run| run.node);
         let named = in_map.chain(self.cpu_nodes.iter().copied());
@@ -267,13 +275,13 @@ impl<'m, P: Platform> Builder<'m, P> {
         let managed = self.map.usable_frames();
         if check_zone_size(managed as u64, self.map.page_size()).is_err() {
             for zone in 0..zones {
-                let parts = self.parts(zoning).filter(|part| part.zone == zone);
+                let parts = self.parts(&zoning).filter(|part| part.zone == zone);
                 let frames = parts.map(|part| part.frames.len() as u64).sum();
                 check_zone_size(frames, self.map.page_size())?;
             }
         }
         let batch = self.batch.unwrap_or(cache::batch_for(managed, self.cpus));
-        let sections = self.sections(zoning).map(|section| section.frames);
+        let sections = self.sections(&zoning).map(|section| section.frames);
         let budget = Zone::budget(sections.fold(Budget::default(), Section::budget), zones);
         let bytes = Cache::budget(budget, self.cpus, batch, self.top)
             .slice::<Sections>(1)
@@ -318,7 +326,7 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// The usable frames, by zone.
-    fn parts(&self, zoning: Zoning) -> impl Iterator<Item = Part> + use<'m, P> {
+    fn parts(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
         self.map
             .runs()
             .flat_map(move |run| zoning.split(run.node, run.frames))
@@ -326,7 +334,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// The sections that cover the usable frames. Parts of a zone share one where they touch the
     /// same pageblock or neighbouring ones.
-    fn sections(&self, zoning: Zoning) -> impl Iterator<Item = Part> + use<'m, P> {
+    fn sections(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
         let (mut parts, mut floor) = (self.parts(zoning).peekable(), 0);
         core::iter::from_fn(move || {
             let mut section = parts.next()?;

@@ -122,7 +122,7 @@ impl Zoning {
 
     /// Cuts `frames` of `node` at the limits.
     pub(super) fn split(
-        self,
+        &self,
         node: NodeId,
         frames: FrameRange,
     ) -> impl Iterator<Item = Part> + Clone {
