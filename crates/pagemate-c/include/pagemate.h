@@ -863,7 +863,7 @@ int pagemate_metadata_bytes(const struct pagemate_config *config, size_t *bytes)
 /**
  * Sets an allocator up in `metadata`, which stays lent and lies outside the usable regions, and
  * stores it in `pm`. Every usable frame is free, and none is touched. With a heap they must be
- * mapped by the time it takes them, and none at address 0.
+ * mapped by the time it takes them, and neither first nor last in the address space.
  */
 int pagemate_build(const struct pagemate_config *config,
                    void *metadata,

@@ -90,6 +90,8 @@ unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result
     if base.is_null() || base.addr().checked_add(length.saturating_sub(1)).is_none() {
         return Err(Code::BAD_ARGUMENT);
     }
+    // A heap cannot use the last page of the address space.
+    let length = length.min(usize::MAX - base.addr());
     let (page_size, (frame, offset)) = (pm.mapping.page_size, pm.mapping.frame_of(base));
     let end = frame.number() + (offset.saturating_add(length) >> page_size.shift());
     // Set-up writes to the front before it looks for overlaps, and a region that is given a second

@@ -29,6 +29,8 @@ unsafe fn create_in(base: *mut c_void, length: usize) -> Result<&'static Allocat
     if start == 0 || start.checked_add(length.saturating_sub(1)).is_none() {
         return Err(Code::BAD_ARGUMENT);
     }
+    // A heap cannot use the last page of the address space.
+    let length = length.min(usize::MAX - start);
     // The metadata's own pages need no metadata, so what the whole would need is enough as a rule.
     let mut front = 0;
     loop {
@@ -72,7 +74,7 @@ pub unsafe extern "C" fn pagemate_metadata_bytes(
 
 /// Sets an allocator up in `metadata`, which stays lent and lies outside the usable regions, and
 /// stores it in `pm`. Every usable frame is free, and none is touched. With a heap they must be
-/// mapped by the time it takes them, and none at address 0.
+/// mapped by the time it takes them, and neither first nor last in the address space.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_build(
     config: *const Config,

@@ -82,7 +82,8 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     /// # Errors
     ///
     /// As [`metadata_bytes`](Self::metadata_bytes); [`Error::MetadataTooSmall`];
-    /// [`Error::BadSetting`] if the direct map is not page-aligned or puts a page at address 0.
+    /// [`Error::BadSetting`] if the direct map is not page-aligned, or puts a page first or last
+    /// in the address space.
     ///
     /// # Safety
     ///
@@ -159,7 +160,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
     /// # Errors
     ///
     /// [`Error::ZeroSize`], [`Error::AlreadyManaged`], [`Error::MetadataTooSmall`],
-    /// [`Error::BadSetting`] for the page at address 0, or [`Error::Limit`].
+    /// [`Error::BadSetting`] for the first or last page of the address space, or [`Error::Limit`].
     ///
     /// # Safety
     ///

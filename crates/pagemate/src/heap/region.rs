@@ -118,9 +118,8 @@ fn divide(
     let (start, len) = (region.as_ptr().addr(), region.len());
     let pages_behind = |metadata: usize| {
         let first = page_size.frames_for(start.saturating_add(metadata));
-        let end = (start.saturating_add(len) >> page_size.shift())
-            + usize::from(start.checked_add(len).is_none());
-        FrameRange::from(first..end)
+        // Saturating leaves out the last page of the address space, which a heap cannot use.
+        FrameRange::from(first..start.saturating_add(len) >> page_size.shift())
     };
     let all = pages_behind(0);
     let (mut pages, mut guesses) = (FrameRange::new(all.start(), all.len().max(1)), 0);

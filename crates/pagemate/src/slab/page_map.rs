@@ -219,6 +219,10 @@ impl<'a> PageMap<'a> {
         let ends = [0, last].map(|place| Frame::new(frames.start().number() + place));
         match ends.map(|frame| self.address_of(frame)) {
             [Some(0), _] => Err(Error::BadSetting("a heap cannot use the page at address 0")),
+            // The address behind an object has to exist, in Rust as in C.
+            [_, Some(last)] if last | self.within_page == usize::MAX => Err(Error::BadSetting(
+                "a heap cannot use the last page of the address space",
+            )),
             [Some(first), Some(last)] if first <= last => {
                 let pages = FrameRange::new(self.key(first), frames.len());
                 self.refuse_overlap(pages).map(|()| pages)

@@ -192,3 +192,19 @@ fn threads_grow_an_empty_heap_together_and_realloc_across_its_regions() {
     assert_eq!((heap.check(), heap.stats().misuses), (Ok(()), 0));
     assert_eq!(heap.source().free_frames(), heap.source().managed_frames());
 }
+
+#[test]
+fn the_pages_at_both_ends_of_the_address_space_are_refused() {
+    let regions = [pagemate::Region::usable(0..2 * 4096)];
+    let map = pagemate::MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
+    for (pages_from_the_end, refused) in [(0_usize, true), (2, true), (3, false)] {
+        let pages = pagemate::Memory::builder(map, Threads);
+        let mut for_pages = Box::new_uninit_slice(pages.metadata_bytes().unwrap());
+        let memory = pages.build(&mut for_pages).unwrap();
+        let builder = Heap::builder(map).direct_map((pages_from_the_end * 4096).wrapping_neg());
+        let mut for_heap = Box::new_uninit_slice(builder.metadata_bytes().unwrap());
+        // Nothing is allocated, so nothing there is touched.
+        let heap = unsafe { builder.build(&memory, &mut for_heap) };
+        assert_eq!(matches!(heap, Err(Error::BadSetting(_))), refused);
+    }
+}
