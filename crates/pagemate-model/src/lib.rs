@@ -34,3 +34,4 @@ pub use action::{Action, Spot};
 pub use ask::{Ask, Place};
 pub use driver::Driver;
 pub use kind::{Host, Kind};
+pub use shadow::Shadow;

@@ -8,8 +8,9 @@ use rangemap::RangeSet;
 
 use crate::ask::Place;
 
+/// The model alone, for tests that make calls which the [`Driver`](crate::Driver) does not.
 #[derive(Debug, Default)]
-pub(crate) struct Shadow {
+pub struct Shadow {
     pub(crate) managed: RangeSet<usize>,
     pub(crate) free: RangeSet<usize>,
     pub(crate) free_frames: usize,
@@ -18,13 +19,43 @@ pub(crate) struct Shadow {
 }
 
 impl Shadow {
-    pub(crate) fn add(&mut self, range: FrameRange) {
+    /// The numbers of the frames that are free or allocated.
+    pub fn managed(&self) -> &RangeSet<usize> {
+        &self.managed
+    }
+
+    /// The numbers of the free frames.
+    pub fn free(&self) -> &RangeSet<usize> {
+        &self.free
+    }
+
+    /// How many frames are free.
+    pub fn free_frames(&self) -> usize {
+        self.free_frames
+    }
+
+    /// Every allocation, lowest first.
+    pub fn allocations(&self) -> impl ExactSizeIterator<Item = FrameRange> {
+        let ends = self.allocations.iter();
+        ends.map(|(&start, &end)| (start..end).into())
+    }
+
+    /// Starts to manage `range`, all free.
+    pub fn add(&mut self, range: FrameRange) {
         self.managed.insert(range.numbers());
         self.free.insert(range.numbers());
         self.free_frames += range.len();
     }
 
-    pub(crate) fn allocate(&mut self, range: FrameRange) {
+    /// Stops managing `range`, which must be free.
+    pub fn remove(&mut self, range: FrameRange) {
+        self.allocate(range);
+        self.allocations.remove(&range.start().number());
+        self.managed.remove(range.numbers());
+    }
+
+    /// Makes an allocation of `range`, which must be free.
+    pub fn allocate(&mut self, range: FrameRange) {
         assert_eq!(self.first_taken(range), None, "{range:?} is not free");
         self.free.remove(range.numbers());
         self.free_frames -= range.len();
@@ -32,7 +63,8 @@ impl Shadow {
         self.allocations.insert(start, end);
     }
 
-    pub(crate) fn release(&mut self, range: FrameRange) {
+    /// Frees `range`, and cuts the allocations that reach out of it.
+    pub fn release(&mut self, range: FrameRange) {
         for cut in [range.start().number(), range.end().number()] {
             if let Some((_, end)) = self.allocations.range_mut(..cut).next_back()
                 && *end > cut
@@ -47,7 +79,7 @@ impl Shadow {
     }
 
     /// The allocation that starts at `first`, or the error that a free of it deserves.
-    pub(crate) fn allocation_at(&self, first: Frame) -> Result<FrameRange, Error> {
+    pub fn allocation_at(&self, first: Frame) -> Result<FrameRange, Error> {
         let start = first.number();
         match self.allocations.get(&start) {
             Some(&end) => Ok((start..end).into()),
@@ -58,7 +90,7 @@ impl Shadow {
     }
 
     /// The error that a `free_range` of `range` deserves, if any.
-    pub(crate) fn ensure_allocated(&self, range: FrameRange) -> Result<(), Error> {
+    pub fn ensure_allocated(&self, range: FrameRange) -> Result<(), Error> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
