@@ -67,7 +67,6 @@ macro_rules! guarded {
 
 guarded!(GuardedU8, u8, AtomicU8);
 guarded!(GuardedU16, u16, AtomicU16);
-guarded!(GuardedU32, u32, AtomicU32);
 guarded!(GuardedUsize, usize, AtomicUsize);
 
 /// A guarded `u64`, in as many words as it takes.

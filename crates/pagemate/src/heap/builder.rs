@@ -65,7 +65,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         self
     }
 
-    /// The bytes that [`build`](Self::build) needs: five words a page, of which it writes one,
+    /// The bytes that [`build`](Self::build) needs: 32 a page on a 64-bit CPU, of which it writes 8,
     /// and the size classes with their per-CPU arrays.
     ///
     /// # Errors
@@ -73,7 +73,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     /// [`Error::Limit`] with no CPU or too many, or more memory than the address space holds.
     pub fn metadata_bytes(&self) -> Result<usize, Error> {
         let (ranges, pages) = self.ranges_and_pages();
-        let classes = Classes::<S::Platform>::budget(self.plan(pages)?, self.align())?;
+        let classes = Classes::<S::Platform>::budget(self.plan(pages)?, self.align());
         PageMap::budget(classes, ranges, pages).bytes()
     }
 

@@ -4,7 +4,7 @@ use super::Plan;
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver};
-use crate::slab::{Capacity, Contents, Shape, SlabCache, SlabPolicy};
+use crate::slab::{Capacity, Contents, Shape, SlabCache, SlabPolicy, Stock};
 
 /// Every class from here up is aligned to this, as C's `malloc` must be.
 pub(super) const BASIC_ALIGN: usize = 16;
@@ -28,15 +28,16 @@ fn sizes(policy: SlabPolicy) -> impl Iterator<Item = usize> + Clone {
 }
 
 /// The shapes of the classes. Each is aligned to the largest power of two in its size.
-fn shapes(plan: Plan, largest_align: usize) -> impl Iterator<Item = Result<Shape, Error>> + Clone {
-    sizes(plan.policy).map(move |size| {
+fn shapes(plan: Plan, largest_align: usize) -> impl Iterator<Item = Shape> + Clone {
+    // Only a size beyond a slab has no shape, and the largest class is well below that.
+    sizes(plan.policy).filter_map(move |size| {
         let contents = Contents {
             size,
             align: (1 << size.trailing_zeros()).min(largest_align),
             constructed: false,
             debug: plan.debug,
         };
-        Shape::new(contents, plan.policy)
+        Shape::new(contents, plan.policy).ok()
     })
 }
 
@@ -47,14 +48,11 @@ pub(super) struct Classes<'a, P: Platform> {
 
 impl<'a, P: Platform> Classes<'a, P> {
     /// What [`new`](Self::new) carves.
-    pub(super) fn budget(plan: Plan, largest_align: usize) -> Result<Budget, Error> {
-        let mut budget = Budget::default()
-            .slice::<SlabCache<P>>(sizes(plan.policy).count())
-            .slice::<&SlabCache<P>>(plan.policy.largest_object() / ROW_BYTES);
-        for shape in shapes(plan, largest_align) {
-            budget = SlabCache::<P>::budget(budget, plan.capacity(&shape?));
-        }
-        Ok(budget)
+    pub(super) fn budget(plan: Plan, largest_align: usize) -> Budget {
+        let capacities = shapes(plan, largest_align).map(|shape| plan.capacity(&shape));
+        Stock::<P>::budget(Budget::default(), capacities.clone())
+            .slice::<SlabCache<P>>(capacities.count())
+            .slice::<&SlabCache<P>>(plan.policy.largest_object() / ROW_BYTES)
     }
 
     pub(super) fn new(
@@ -64,10 +62,12 @@ impl<'a, P: Platform> Classes<'a, P> {
         carver: &mut Carver<'a>,
     ) -> Result<Self, Error> {
         let mut shapes = shapes(plan, largest_align);
+        let capacities = shapes.clone().map(|shape| plan.capacity(&shape));
+        let stock = &mut Stock::new(platform, capacities, carver)?;
         let missing = Error::Limit(Limit::AddressWidth);
-        let all = &*carver.nested_slice(shapes.clone().count(), |carver, _| {
-            let shape = shapes.next().ok_or(missing)??;
-            SlabCache::new(platform, shape, plan.capacity(&shape), None, carver)
+        let all = &*carver.nested_slice(shapes.clone().count(), |_, _| {
+            let shape = shapes.next().ok_or(missing)?;
+            SlabCache::new(platform, shape, plan.capacity(&shape), None, stock)
         })?;
         let rows = plan.policy.largest_object() / ROW_BYTES;
         let table = carver.nested_slice(rows, |_, row| {

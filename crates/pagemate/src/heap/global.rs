@@ -9,13 +9,14 @@ use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
 use super::region::length_for;
+use super::region_source::{RegionSource, TreeSource};
 use super::{Heap, HeapSettings};
 use crate::atomic::Ordering;
 use crate::atomic::native::AtomicBool;
 use crate::error::{Error, MisuseKind};
 use crate::memory::Memory;
 use crate::platform::{Platform, RawMutex};
-use crate::slab::Misuse;
+use crate::slab::{Misuse, PageSource};
 use crate::units::PageSize;
 
 /// How often the out-of-memory hook is called for one request.
@@ -23,7 +24,6 @@ const GROWTH_ATTEMPTS: usize = 8;
 
 const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is set up already");
 
-type StaticHeap<P> = Heap<'static, Memory<'static, P>>;
 type Attempt = Result<NonNull<u8>, Error>;
 
 /// A request that a [`GlobalHeap`] could not meet.
@@ -55,7 +55,7 @@ pub struct Shortfall {
 /// Where the memory is known only at run time, leave out [`over`](Self::over) and call
 /// [`init`](Self::init), or [`init_with`](Self::init_with) for a heap that you have built.
 #[repr(C)]
-pub struct GlobalHeap<P: Platform + 'static> {
+pub struct GlobalHeap<P: Platform + 'static, S: PageSource<Platform = P> = Memory<'static, P>> {
     /// Set once `heap` is written, which it then never is again.
     ready: AtomicBool,
     /// Held while `heap` is written.
@@ -66,16 +66,33 @@ pub struct GlobalHeap<P: Platform + 'static> {
     page_size: Option<PageSize>,
     settings: HeapSettings<'static>,
     grow: Option<fn(&Self, Shortfall) -> bool>,
-    heap: UnsafeCell<MaybeUninit<StaticHeap<P>>>,
+    heap: UnsafeCell<MaybeUninit<Heap<'static, S>>>,
 }
 
 // SAFETY: the heap is written once, under the lock, and shared only after that. So is the region
 // claimed. Any thread may make the heap's copy of the platform, hence `Send`.
-unsafe impl<P: Platform + Send> Sync for GlobalHeap<P> {}
+unsafe impl<P: Platform + Send, S: PageSource<Platform = P> + Send> Sync for GlobalHeap<P, S> {}
 
 impl<P: Platform + Clone> GlobalHeap<P> {
     /// A heap with no memory yet.
     pub const fn new(platform: P) -> Self {
+        Self::empty(platform)
+    }
+}
+
+/// A [`GlobalHeap`] for a microcontroller, made by [`GlobalHeap::small`].
+pub type SmallGlobalHeap<P> = GlobalHeap<P, TreeSource<'static, P>>;
+
+impl<P: Platform + Clone> SmallGlobalHeap<P> {
+    /// As [`new`](GlobalHeap::new), with the textbook buddy [tree](crate::classic::Tree) for pages.
+    /// It has kilobytes less of metadata and code than the zoned allocator, and one lock.
+    pub const fn small(platform: P) -> Self {
+        Self::empty(platform)
+    }
+}
+
+impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, S> {
+    const fn empty(platform: P) -> Self {
         Self {
             ready: AtomicBool::new(false),
             setting_up: P::Lock::INIT,
@@ -141,7 +158,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
     /// # Errors
     ///
     /// [`Error::BadSetting`] if this one has memory already.
-    pub fn init_with(&self, heap: Heap<'static, Memory<'static, P>>) -> Result<(), Error> {
+    pub fn init_with(&self, heap: Heap<'static, S>) -> Result<(), Error> {
         self.get().map_or(Ok(()), |_| Err(SET_UP_ALREADY))?;
         self.set_up(|| Ok(heap))
     }
@@ -164,7 +181,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
     }
 
     /// The heap, for its figures, its caches and its pages. `None` while it has no memory.
-    pub fn get(&self) -> Option<&Heap<'static, Memory<'static, P>>> {
+    pub fn get(&self) -> Option<&Heap<'static, S>> {
         if let (None, Some(region)) = (self.if_ready(), self.region) {
             // SAFETY: `over` was promised the region. This runs under the lock, and never again
             // once it has succeeded. A failure shows in the result.
@@ -174,7 +191,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
     }
 
     #[inline(always)]
-    fn if_ready(&self) -> Option<&StaticHeap<P>> {
+    fn if_ready(&self) -> Option<&Heap<'static, S>> {
         // SAFETY: the flag is set after the heap is written.
         self.ready
             .load(Ordering::Acquire)
@@ -183,7 +200,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
 
     /// Installs what `make` returns, unless there is a heap already.
     #[cold]
-    fn set_up(&self, make: impl FnOnce() -> Result<StaticHeap<P>, Error>) -> Result<(), Error> {
+    fn set_up(&self, make: impl FnOnce() -> Result<Heap<'static, S>, Error>) -> Result<(), Error> {
         // SAFETY: the lock is released and the interrupts are restored below. While the flag is
         // clear, only the holder of the lock touches the cell.
         unsafe {
@@ -200,9 +217,9 @@ impl<P: Platform + Clone> GlobalHeap<P> {
         }
     }
 
-    fn heap_in(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<StaticHeap<P>, Error> {
+    fn heap_in(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<Heap<'static, S>, Error> {
         let page_size = self.page_size_for(region.len());
-        Heap::in_region(self.platform.clone(), region, page_size, self.settings)
+        Heap::start(self.platform.clone(), region, page_size, self.settings)
     }
 
     fn page_size_for(&self, length: usize) -> PageSize {
@@ -214,7 +231,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
     /// Tries `attempt` on the heap, and again after each success of the hook.
     #[cold]
     #[inline(never)]
-    fn insist(&self, layout: Layout, attempt: &dyn Fn(&StaticHeap<P>) -> Attempt) -> *mut u8 {
+    fn insist(&self, layout: Layout, attempt: &dyn Fn(&Heap<'static, S>) -> Attempt) -> *mut u8 {
         for growths in 0.. {
             match self.get().map(attempt) {
                 Some(Ok(object)) => return object.as_ptr(),
@@ -256,7 +273,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
         }
         let page_size = |length| self.page_size_for(length);
         length_for(wanted, page_size, |length, pages| {
-            StaticHeap::needs_to_start(&self.platform, pages, page_size(length), self.settings)
+            Heap::<S>::needs_to_start(&self.platform, pages, page_size(length), self.settings)
         })
     }
 
@@ -282,7 +299,9 @@ impl<P: Platform + Clone> GlobalHeap<P> {
 }
 
 // SAFETY: every call goes to the heap, which keeps the trait's promises.
-unsafe impl<P: Platform + Clone> GlobalAlloc for GlobalHeap<P> {
+unsafe impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalAlloc
+    for GlobalHeap<P, S>
+{
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let cached = self
@@ -313,7 +332,7 @@ unsafe impl<P: Platform + Clone> GlobalAlloc for GlobalHeap<P> {
     }
 }
 
-impl<P: Platform + Clone> fmt::Debug for GlobalHeap<P> {
+impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> fmt::Debug for GlobalHeap<P, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("GlobalHeap").field(&self.if_ready()).finish()
     }

@@ -74,12 +74,10 @@ impl<S: PageSource> Heap<'_, S> {
     /// The figures of each cache: the named ones, newest first, and then the size classes, largest
     /// first. No lock is held between two items.
     pub fn caches(&self) -> impl Iterator<Item = CacheInfo> {
-        let (platform, map) = (self.supply.platform(), &self.supply.map);
-        let named = self
-            .registry
-            .each(platform, |cache| cache.info(platform, map));
+        let platform = self.supply.platform();
+        let named = self.registry.each(platform, |cache| cache.info(platform));
         let classes = self.classes.all().iter().rev();
-        named.chain(classes.map(|class| class.info(platform, map)))
+        named.chain(classes.map(|class| class.info(platform)))
     }
 
     /// Verifies every invariant of every cache, which finds the double frees that went unnoticed.

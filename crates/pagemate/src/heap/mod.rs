@@ -23,6 +23,8 @@ mod shrinker;
 mod slabinfo;
 mod typed;
 
+mod region_source;
+
 mod region;
 
 mod global;
@@ -30,7 +32,7 @@ mod global;
 pub use crate::error::MisuseKind;
 pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource};
 pub use builder::HeapBuilder;
-pub use global::{GlobalHeap, Shortfall};
+pub use global::{GlobalHeap, Shortfall, SmallGlobalHeap};
 pub use inspect::HeapStats;
 pub use raw_cache::RawCache;
 pub use settings::{CacheSettings, HeapSettings};

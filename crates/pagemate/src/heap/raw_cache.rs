@@ -4,6 +4,7 @@
 
 use core::alloc::Layout;
 use core::fmt;
+use core::iter::once;
 use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ptr::{self, NonNull};
 
@@ -15,6 +16,7 @@ use crate::raw::{Budget, Carver};
 use crate::request::Urgency;
 use crate::slab::{
     CacheInfo, CacheName, Constructor, Contents, Identity, Misuse, PageSource, Shape, SlabCache,
+    Stock,
 };
 
 /// A named cache of objects of one size, with no Rust type: Linux's `kmem_cache`.
@@ -103,7 +105,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let shape = Shape::new(contents, heap.plan.policy)?;
         let capacity = heap.plan.capacity(&shape);
         let budget = Budget::default().slice::<F>(1).slice::<Identity>(1);
-        let budget = SlabCache::<S::Platform>::budget(budget, capacity);
+        let budget = Stock::<S::Platform>::budget(budget, once(capacity));
         let bytes = budget.slice::<Named<S::Platform>>(1).bytes()?;
 
         let home = heap.alloc(bytes)?;
@@ -118,7 +120,8 @@ impl<'h, S: PageSource> RawCache<'h, S> {
             zone: settings.zone,
         })?;
         let platform = heap.supply.platform();
-        let cache = SlabCache::new(platform, shape, capacity, Some(identity), carver)?;
+        let stock = &mut Stock::new(platform, once(capacity), carver)?;
+        let cache = SlabCache::new(platform, shape, capacity, Some(identity), stock)?;
         let named = carver.one(Named::new(cache, home.addr().get()))?;
         let named = NonNull::from(heap.registry.add(platform, named));
         Ok(Self { heap, named })
@@ -178,8 +181,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
 
     /// The cache's figures.
     pub fn info(&self) -> CacheInfo {
-        self.cache()
-            .info(self.heap.supply.platform(), &self.heap.supply.map)
+        self.cache().info(self.heap.supply.platform())
     }
 
     /// Destroys the cache and gives back its pages.

@@ -4,14 +4,13 @@
 
 use core::mem::MaybeUninit;
 
+use super::region_source::{Bytes, RegionSource};
 use super::{Heap, HeapSettings};
 use crate::error::Error;
 use crate::map::{MemoryMap, Region};
 use crate::memory::Memory;
 use crate::platform::Platform;
 use crate::units::{Frame, FrameRange, Order, PageSize};
-
-type Bytes<'a> = &'a mut [MaybeUninit<u8>];
 
 /// The bytes of metadata that the page allocator and the heap need for some pages.
 type Needs = Result<[usize; 2], Error>;
@@ -31,21 +30,11 @@ impl<'a, P: Platform + Clone> Heap<'a, Memory<'a, P>> {
         page_size: PageSize,
         settings: HeapSettings<'a>,
     ) -> Result<Self, Error> {
-        let settings = settings.expect_bytes(region.len().max(settings.expected_bytes));
-        let needs = |pages| Self::needs_to_start(&platform, pages, page_size, settings);
-        let ([for_pages, for_heap], pages) = divide(region, page_size, needs)?;
-        let regions = as_regions(pages, page_size);
-        let map = MemoryMap::new(&regions, page_size)?;
-        let memory = Memory::builder(map, platform).cpus(settings.cpus_for(0)?);
-        let memory = memory.build(for_pages)?;
-        // SAFETY: the map is the rest of the region, which is lent for `'a` and was exposed.
-        unsafe {
-            Self::builder(map)
-                .settings(settings)
-                .build(memory, for_heap)
-        }
+        Self::start(platform, region, page_size, settings)
     }
+}
 
+impl<'a, S: RegionSource<'a>> Heap<'a, S> {
     /// Adds `region` to the heap and to its page allocator, with their metadata for it at its
     /// front. Other CPUs may allocate meanwhile.
     ///
@@ -61,25 +50,45 @@ impl<'a, P: Platform + Clone> Heap<'a, Memory<'a, P>> {
         // SAFETY: the frames are those whose direct map is the rest of the region, which is lent
         // for `'a` and was exposed.
         unsafe { self.add_range(frames, for_heap)? };
-        self.source().add_range(frames, for_pages)
+        self.source().extend(frames, for_pages)
+    }
+
+    pub(super) fn start(
+        platform: S::Platform,
+        region: Bytes<'a>,
+        page_size: PageSize,
+        settings: HeapSettings<'a>,
+    ) -> Result<Self, Error> {
+        let settings = settings.expect_bytes(region.len().max(settings.expected_bytes));
+        let needs = |pages| Self::needs_to_start(&platform, pages, page_size, settings);
+        let ([for_pages, for_heap], pages) = divide(region, page_size, needs)?;
+        let regions = as_regions(pages, page_size);
+        let map = MemoryMap::new(&regions, page_size)?;
+        let source = S::start(platform, map, settings.cpus_for(0)?, for_pages)?;
+        // SAFETY: the map is the rest of the region, which is lent for `'a` and was exposed.
+        unsafe {
+            Self::builder(map)
+                .settings(settings)
+                .build(source, for_heap)
+        }
     }
 
     pub(super) fn needs_to_start(
-        platform: &P,
+        platform: &S::Platform,
         pages: FrameRange,
         page_size: PageSize,
         settings: HeapSettings<'a>,
     ) -> Needs {
         let regions = as_regions(pages, page_size);
         let map = MemoryMap::new(&regions, page_size)?;
-        let memory = Memory::builder(map, platform.clone()).cpus(settings.cpus_for(0)?);
+        let for_pages = S::bytes_to_start(platform, map, settings.cpus_for(0)?)?;
         let heap = Self::builder(map).settings(settings);
-        Ok([memory.metadata_bytes()?, heap.metadata_bytes()?])
+        Ok([for_pages, heap.metadata_bytes()?])
     }
 
     pub(super) fn needs_to_add(&self, pages: FrameRange) -> Needs {
         Ok([
-            self.source().metadata_bytes_to_add(pages)?,
+            self.source().bytes_to_extend(pages)?,
             self.metadata_bytes_to_add(pages)?,
         ])
     }

@@ -4,17 +4,18 @@
 
 use core::ptr::{self, NonNull};
 
+use super::capacity::{Capacity, Stock};
 use super::depot::{Depot, Surplus};
 use super::misuse::{CacheName, Misuse};
 use super::page_map::{Entry, PageMap, Spot};
-use super::shape::{Shape, SlabPolicy};
+use super::shape::{Extent, Shape};
 use super::sheaf::Sheaf;
 use super::slots::{Constructor, Slab, Slabs, Slot};
 use super::source::PageSource;
 use super::supply::{Supply, without_waiting};
-use crate::error::{Error, Limit, MisuseKind};
+use crate::error::{Error, MisuseKind};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::raw::{Locked, PerCpu};
 use crate::request::{MigrateType, Request, Urgency, ZoneKind};
 
 /// What a named cache has, and a size class lacks.
@@ -23,47 +24,6 @@ pub(crate) struct Identity<'a> {
     pub(crate) constructor: Option<Constructor<'a>>,
     pub(crate) migrate_type: MigrateType,
     pub(crate) zone: Option<ZoneKind>,
-}
-
-/// How much free memory a cache may sit on.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Capacity {
-    cpus: usize,
-    sheaf: usize,
-    barn: usize,
-    spare_slabs: usize,
-}
-
-impl Capacity {
-    /// The slots of an array that fill a cache line. Longer arrays come in whole lines.
-    const LINE: usize = 8;
-
-    /// For a cache of `shape` on a heap of `memory` bytes.
-    pub(crate) fn new(shape: &Shape, policy: SlabPolicy, memory: usize, cpus: usize) -> Self {
-        let bytes = (memory / cpus / 256).min(256 << 10);
-        let most = if policy.is_tight() { Self::LINE } else { 64 };
-        let sheaf = match (bytes / shape.slot()).clamp(2, most) {
-            _ if shape.debug => 0,
-            few @ ..Self::LINE => few,
-            many => many - many % Self::LINE,
-        };
-        let has_barn = cpus > 1 && !policy.is_tight();
-        Self {
-            cpus,
-            sheaf,
-            barn: usize::from(has_barn) * (bytes / shape.slot()).min(4 * sheaf),
-            spare_slabs: if policy.is_tight() { 1 } else { 2 },
-        }
-    }
-
-    /// The length of one CPU's array, with the gap that keeps it off the next one's cache lines.
-    fn stride(self) -> usize {
-        self.sheaf + usize::from(self.cpus > 1 && self.sheaf > 0) * (Self::LINE - 1)
-    }
-
-    fn slots(self) -> usize {
-        self.cpus * self.stride() + self.barn
-    }
 }
 
 /// A cache of objects of one shape. It stays where it is for as long as it has slabs, because
@@ -77,33 +37,18 @@ pub(crate) struct SlabCache<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> SlabCache<'a, P> {
-    /// `budget` with room for what [`new`](Self::new) carves.
-    pub(crate) fn budget(budget: Budget, capacity: Capacity) -> Budget {
-        budget
-            .slice::<Slot>(capacity.slots())
-            .slice::<Locked<P, Sheaf<'a>>>(capacity.cpus)
-    }
-
     pub(crate) fn new(
         platform: &P,
         shape: Shape,
         capacity: Capacity,
         identity: Option<&'a Identity<'a>>,
-        carver: &mut Carver<'a>,
+        stock: &mut Stock<'a, P>,
     ) -> Result<Self, Error> {
-        let slots = carver.slice(capacity.slots(), |_| Slot::NONE)?;
-        let (slots, barn) = slots.split_at_mut(capacity.cpus * capacity.stride());
-        let mut arrays = slots.chunks_mut(capacity.stride().max(1));
-        let sheaves = carver.slice(capacity.cpus, |_| {
-            let array = arrays.next().unwrap_or_default();
-            Locked::new(platform, Sheaf::closed(&mut array[..capacity.sheaf]))
-        })?;
-        let depot = Depot::new(Sheaf::closed(barn), capacity.spare_slabs);
         Ok(Self {
-            sheaves: PerCpu::new(sheaves).ok_or(Error::Limit(Limit::Cpus))?,
+            sheaves: stock.next_sheaves(capacity)?,
             shape,
             identity,
-            depot: Locked::new(platform, depot),
+            depot: Locked::new(platform, Depot::new(stock.next_barn(capacity))),
         })
     }
 
@@ -162,18 +107,18 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         urgency: Urgency,
         shrink_heap: &dyn Fn(),
     ) -> Result<NonNull<u8>, Error> {
-        let (usual, fewest) = (self.shape.pages(), self.shape.fewest_pages());
+        let (usual, shortest) = (self.shape.usual(), self.shape.shortest());
         let restock = || self.restock(supply, None);
-        let grow = |pages, urgency| self.grow(supply, pages, urgency).ok();
+        let grow = |extent, urgency| self.grow(supply, extent, urgency).ok();
         let found = restock()
-            .or_else(|| (usual > fewest).then(|| grow(usual, Urgency::NoWait))?)
-            .or_else(|| grow(fewest, without_waiting(urgency)))
+            .or_else(|| (usual != shortest).then(|| grow(usual, Urgency::NoWait))?)
+            .or_else(|| grow(shortest, without_waiting(urgency)))
             .or_else(|| {
                 shrink_heap();
                 restock()
             });
         found
-            .map_or_else(|| self.grow(supply, fewest, urgency), Ok)
+            .map_or_else(|| self.grow(supply, shortest, urgency), Ok)
             .or_else(|error| {
                 // The source's hooks may have freed objects, but no whole slab.
                 self.shrink(supply);
@@ -258,14 +203,14 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         slot.map(Slot::hand_out)
     }
 
-    /// Makes a slab of `pages` pages, and allocates.
+    /// Makes a slab, and allocates.
     fn grow<S: PageSource<Platform = P>>(
         &self,
         supply: &Supply<'a, S>,
-        pages: usize,
+        extent: Extent,
         urgency: Urgency,
     ) -> Result<NonNull<u8>, Error> {
-        let first = supply.take(pages, self.shape.align(), |request: Request| {
+        let first = supply.take(extent.pages, self.shape.align(), |request: Request| {
             let request = request.urgency(urgency);
             let Some(identity) = self.identity else {
                 return request;
@@ -277,7 +222,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         })?;
         let constructor = self.identity.and_then(|identity| identity.constructor);
         // SAFETY: the pages were just taken with the shape's alignment, and the map covers them.
-        let slab = unsafe { self.slabs(&supply.map).cut(first, pages, constructor) };
+        let slab = unsafe { self.slabs(&supply.map).cut(first, extent, constructor) };
         // The depot takes in the slab and gives an object in one hold of its lock, so this fails
         // only if the map does not cover the pages after all.
         let unmapped = Error::NotManaged(supply.map.frame_at(first));
@@ -347,7 +292,7 @@ impl Surplus {
         let (mut last_page, mut released) = (self.slabs, 0);
         // SAFETY: the slabs on this list have records, and no depot knows them any more.
         while let Some(record) = unsafe { supply.map.record(last_page) } {
-            let pages = usize::from(record.pages.get());
+            let pages = record.previous.get();
             let first = last_page - ((pages - 1) << supply.map.page_size().shift());
             last_page = record.next.get();
             // SAFETY: the slab is one allocation, and none of its slots is out.

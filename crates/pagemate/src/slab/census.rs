@@ -39,27 +39,29 @@ pub struct CacheInfo {
 }
 
 impl<'a, P: Platform> SlabCache<'a, P> {
-    pub(crate) fn info(&self, platform: &P, map: &PageMap) -> CacheInfo {
+    pub(crate) fn info(&self, platform: &P) -> CacheInfo {
         let (totals, cached_objects) = self.at_rest(platform, |sheaves, depot| {
             let in_sheaves = sheaves.iter().map(|sheaf| sheaf.contents().len());
             (
                 depot.totals,
-                in_sheaves.sum::<usize>() + depot.barn.contents().len(),
+                in_sheaves.sum::<usize>() + depot.in_barn().len(),
             )
         });
-        let slab_bytes = self.shape.pages() << map.page_size().shift();
+        let (usual, short) = (self.shape.usual(), self.shape.shortest());
+        let short_slabs = totals.short_slabs as usize;
+        let usual_slabs = totals.slabs - short_slabs;
         CacheInfo {
             name: self.name(),
             object_size: self.shape.size(),
             slot_size: self.shape.slot(),
             live_objects: totals.taken.saturating_sub(cached_objects),
             cached_objects,
-            slots: totals.slots,
-            slots_per_slab: self.shape.slots_in(slab_bytes),
-            pages_per_slab: self.shape.pages(),
+            slots: usual_slabs * usual.slots + short_slabs * short.slots,
+            slots_per_slab: usual.slots,
+            pages_per_slab: usual.pages,
             slabs: totals.slabs,
-            empty_slabs: totals.empty_slabs,
-            pages: totals.pages,
+            empty_slabs: totals.empty_slabs as usize,
+            pages: usual_slabs * usual.pages + short_slabs * short.pages,
         }
     }
 
@@ -141,10 +143,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
                 }
                 previous = slab.last_page;
                 counted.slabs += 1;
-                counted.pages += slab.pages();
-                counted.slots += slab.slots();
+                counted.short_slabs += u32::from(slab.is_short());
                 counted.taken += slab.taken();
-                counted.empty_slabs += usize::from(state == State::Empty);
+                counted.empty_slabs += u32::from(state == State::Empty);
             }
         }
         if counted != depot.totals {
@@ -171,5 +172,5 @@ fn cached<'c, P: Platform>(
     depot: &'c Depot,
 ) -> impl Iterator<Item = Slot> + Clone {
     let in_sheaves = sheaves.iter().flat_map(Sheaf::contents);
-    in_sheaves.chain(depot.barn.contents()).copied()
+    in_sheaves.chain(depot.in_barn()).copied()
 }

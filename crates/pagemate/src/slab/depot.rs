@@ -31,57 +31,63 @@ impl State {
 #[derive(Default)]
 #[must_use]
 pub(crate) struct Surplus {
-    /// The last page of the first slab to give back, whose record names the next; or 0.
+    /// The last page of the first slab to give back, or 0. Its record names the next, and in place
+    /// of the previous has its number of pages, since the cache may be gone before its turn.
     pub(super) slabs: usize,
     /// The latest damage, to be reported.
     pub(super) damage: Damage,
 }
 
+/// The most empty slabs that a cache keeps.
+const SPARE_SLABS: u32 = 2;
+
 /// Sums over a cache's slabs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Totals {
-    pub(super) slabs: usize,
-    pub(super) pages: usize,
-    pub(super) slots: usize,
     /// The slots that are out of their slabs: live, or cached.
     pub(super) taken: usize,
-    pub(super) empty_slabs: usize,
+    pub(super) slabs: usize,
+    pub(super) short_slabs: u32,
+    pub(super) empty_slabs: u32,
 }
 
+/// With a lock of up to a word, it fits one cache line.
 pub(super) struct Depot<'a> {
     /// The last page of the first slab in each [`State`], or 0.
     lists: [usize; 3],
     /// Batches on their way from a CPU that frees to one that allocates. They pass as arrays, so
     /// neither CPU touches the objects.
-    pub(super) barn: Sheaf<'a>,
+    barn: Option<&'a mut Sheaf<'a>>,
     pub(super) totals: Totals,
-    /// The most empty slabs that are kept.
-    spare_slabs: usize,
 }
 
 impl<'a> Depot<'a> {
-    pub(super) fn new(barn: Sheaf<'a>, spare_slabs: usize) -> Self {
+    pub(super) fn new(barn: Option<&'a mut Sheaf<'a>>) -> Self {
         Self {
             lists: [0; 3],
             barn,
             totals: Totals::default(),
-            spare_slabs,
         }
+    }
+
+    pub(super) fn in_barn(&self) -> &[Slot] {
+        self.barn.as_deref().map_or(&[], Sheaf::contents)
     }
 
     /// Takes in a new, empty slab.
     pub(super) fn adopt(&mut self, slabs: Slabs, slab: Slab) {
         self.totals.slabs += 1;
-        self.totals.pages += slab.pages();
-        self.totals.slots += slab.slots();
+        self.totals.short_slabs += u32::from(slab.is_short());
         self.link(slabs, slab, State::Empty);
     }
 
     /// Fills `out` as far as it can, with the slot to hand out first at the end, and returns how
     /// far that is. It turns to an empty slab only if it has found nothing else.
     pub(super) fn take(&mut self, slabs: Slabs, out: &mut [Slot], surplus: &mut Surplus) -> usize {
-        self.barn.open();
-        let mut count = self.barn.pop_into(out);
+        let mut count = self.barn.as_mut().map_or(0, |barn| {
+            barn.open();
+            barn.pop_into(out)
+        });
         if count > 0 {
             return count;
         }
@@ -103,7 +109,7 @@ impl<'a> Depot<'a> {
     pub(super) fn spill(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
         // A barn that overflows has no takers. It stays closed until one comes, so that its slots
         // do not keep slabs from emptying.
-        if !self.barn.push_all(batch) {
+        if !self.barn.as_mut().is_some_and(|barn| barn.push_all(batch)) {
             self.empty_barn(slabs, surplus);
             self.put_all(slabs, batch, surplus);
         }
@@ -135,7 +141,7 @@ impl<'a> Depot<'a> {
         if State::of(slab) != before || slabs.shape.debug {
             self.unlink(slabs, slab, before);
             self.link(slabs, slab, State::of(slab));
-            if self.totals.empty_slabs > self.spare_slabs {
+            if self.totals.empty_slabs > SPARE_SLABS {
                 self.retire_one(slabs, surplus);
             }
         }
@@ -161,9 +167,10 @@ impl<'a> Depot<'a> {
     }
 
     fn empty_barn(&mut self, slabs: Slabs, surplus: &mut Surplus) {
-        let mut barn = core::mem::replace(&mut self.barn, Sheaf::closed(&mut []));
-        self.put_all(slabs, barn.close(), surplus);
-        self.barn = barn;
+        if let Some(barn) = self.barn.take() {
+            self.put_all(slabs, barn.close(), surplus);
+            self.barn = Some(barn);
+        }
     }
 
     /// Gives up an empty slab, and if possible not the first, which is the warmest.
@@ -176,8 +183,8 @@ impl<'a> Depot<'a> {
     fn retire(&mut self, slabs: Slabs, slab: Slab, surplus: &mut Surplus) {
         self.unlink(slabs, slab, State::Empty);
         self.totals.slabs -= 1;
-        self.totals.pages -= slab.pages();
-        self.totals.slots -= slab.slots();
+        self.totals.short_slabs -= u32::from(slab.is_short());
+        slab.record.previous.set(slab.pages());
         slab.record.next.set(surplus.slabs);
         surplus.slabs = slab.last_page;
     }
@@ -201,7 +208,7 @@ impl<'a> Depot<'a> {
         slab.record.previous.set(0);
         slab.record.next.set(self.lists[state as usize]);
         self.lists[state as usize] = slab.last_page;
-        self.totals.empty_slabs += usize::from(state == State::Empty);
+        self.totals.empty_slabs += u32::from(state == State::Empty);
     }
 
     fn unlink(&mut self, slabs: Slabs, slab: Slab, state: State) {
@@ -213,7 +220,7 @@ impl<'a> Depot<'a> {
         if let Some(next) = listed(slabs, next) {
             next.record.previous.set(previous);
         }
-        self.totals.empty_slabs -= usize::from(state == State::Empty);
+        self.totals.empty_slabs -= u32::from(state == State::Empty);
     }
 }
 

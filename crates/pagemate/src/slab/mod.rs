@@ -21,6 +21,7 @@ mod zoned_source;
 mod sheaf;
 mod slots;
 
+mod capacity;
 mod depot;
 
 mod cache;
@@ -31,7 +32,8 @@ pub use engine_source::EngineSource;
 pub use misuse::{CacheName, Misuse};
 pub use source::PageSource;
 
-pub(crate) use cache::{Capacity, Identity, SlabCache};
+pub(crate) use cache::{Identity, SlabCache};
+pub(crate) use capacity::{Capacity, Stock};
 pub(crate) use depot::Surplus;
 pub(crate) use page_map::{Entry, PageMap, Spot, Use};
 pub(crate) use shape::{Contents, Shape, SlabPolicy};

@@ -11,7 +11,7 @@ use core::mem::MaybeUninit;
 
 use super::shape::Shape;
 use super::spans::{Span, Spans};
-use crate::atomic::{AtomicUsize, GuardedU8, GuardedU32, GuardedUsize, Ordering};
+use crate::atomic::{AtomicUsize, GuardedU16, GuardedUsize, Ordering};
 use crate::error::{Error, Limit};
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange, PageSize};
@@ -91,24 +91,24 @@ pub(super) struct Record {
     /// The last pages of its neighbours on a list, or 0. A large object keeps its pages in `next`.
     pub(super) previous: GuardedUsize,
     pub(super) next: GuardedUsize,
-    /// The distance from the head of the free chain to the end of the slab, or 0.
-    pub(super) chain: GuardedU32,
+    /// The number of the first slot on the free chain, or 0.
+    pub(super) chain: GuardedU16,
     /// The slots at the end of the slab that are free without being on the chain.
-    pub(super) fresh: GuardedU32,
+    pub(super) fresh: GuardedU16,
     /// The slots that are out of the slab: live, or cached.
-    pub(super) taken: GuardedU32,
-    pub(super) pages: GuardedU8,
+    pub(super) taken: GuardedU16,
+    pub(super) slots: GuardedU16,
 }
 
 impl Record {
-    pub(super) fn new() -> Self {
+    fn new() -> Self {
         Self {
             previous: GuardedUsize::new(0),
             next: GuardedUsize::new(0),
-            chain: GuardedU32::new(0),
-            fresh: GuardedU32::new(0),
-            taken: GuardedU32::new(0),
-            pages: GuardedU8::new(0),
+            chain: GuardedU16::new(0),
+            fresh: GuardedU16::new(0),
+            taken: GuardedU16::new(0),
+            slots: GuardedU16::new(0),
         }
     }
 }

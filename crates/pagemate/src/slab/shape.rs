@@ -37,7 +37,7 @@ impl SlabPolicy {
 
     /// The policy for `memory` bytes: one slab of every size class stays a small part of them.
     pub(crate) fn new(page_size: PageSize, memory: usize) -> Self {
-        let share = (memory / 256).max((memory / 32).min(8 << 10));
+        let share = (memory / 256).max((memory / 64).min(8 << 10));
         let largest = 1 << share.clamp(1, 128 << 10).ilog2();
         let longest = page_size.bytes().saturating_mul(Shape::MOST_PAGES);
         Self {
@@ -75,6 +75,13 @@ impl SlabPolicy {
     }
 }
 
+/// The size of a slab.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Extent {
+    pub(super) pages: usize,
+    pub(super) slots: usize,
+}
+
 /// The layout of a cache's slots and slabs.
 ///
 /// | Cache | Slot |
@@ -89,9 +96,11 @@ pub(crate) struct Shape {
     size: u32,
     slot: u32,
     link: u32,
-    align_shift: u8,
+    slots: u16,
+    fewest_slots: u16,
     pages: u8,
     fewest_pages: u8,
+    align_shift: u8,
     pub(super) constructed: bool,
     pub(super) debug: bool,
 }
@@ -99,6 +108,8 @@ pub(crate) struct Shape {
 impl Shape {
     /// The longest slab. The page map has six bits for a page's place in it.
     pub(super) const MOST_PAGES: usize = 64;
+    /// A slab counts its slots in 16 bits, so in pages beyond 256 KiB the smallest are padded.
+    const MOST_SLOTS: usize = 1 << 15;
 
     pub(crate) fn new(contents: Contents, policy: SlabPolicy) -> Result<Self, Error> {
         let Contents { size, debug, .. } = contents;
@@ -118,22 +129,28 @@ impl Shape {
             (false, true) => (padded, padded + WORD),
             (false, false) => (0, padded),
         };
-        let slot = used.next_multiple_of(align);
-        let least = (slot + usize::from(debug) * WORD).next_multiple_of(align);
+        let smallest = policy.page_size.bytes() / Self::MOST_SLOTS;
+        let slot = used.max(smallest).next_multiple_of(align);
+        let first_zone = usize::from(debug) * WORD;
+        let least = (slot + first_zone).next_multiple_of(align);
         let fewest_pages = policy.page_size.frames_for(least);
         if fewest_pages > Self::MOST_PAGES {
             return Err(too_large);
         }
-        let pages = policy.page_size.frames_for(policy.slab_bytes(slot));
-        // A slab with one slot has no use for further pages.
-        let shared = pages << policy.page_size.shift() >= least + slot;
+        let slots_in = |pages: usize| ((pages << policy.page_size.shift()) - first_zone) / slot;
+        let mut pages = policy.page_size.frames_for(policy.slab_bytes(slot));
+        if slots_in(pages) <= slots_in(fewest_pages) {
+            pages = fewest_pages;
+        }
         Ok(Self {
             reciprocal: u64::MAX / slot as u64 + 1,
             size: size as u32,
             slot: slot as u32,
             link: link as u32,
             align_shift: align.ilog2() as u8,
-            pages: if shared { pages } else { fewest_pages } as u8,
+            slots: slots_in(pages) as u16,
+            fewest_slots: slots_in(fewest_pages) as u16,
+            pages: pages as u8,
             fewest_pages: fewest_pages as u8,
             constructed: contents.constructed,
             debug,
@@ -166,19 +183,29 @@ impl Shape {
         self.link as usize
     }
 
-    /// The length of a slab, as a rule.
-    pub(super) fn pages(&self) -> usize {
-        self.pages.into()
+    /// The slab that is made as a rule.
+    #[inline]
+    pub(super) fn usual(&self) -> Extent {
+        Extent {
+            pages: self.pages.into(),
+            slots: self.slots.into(),
+        }
     }
 
-    /// The length of a slab when memory is short or in pieces.
-    pub(super) fn fewest_pages(&self) -> usize {
-        self.fewest_pages.into()
+    /// The slab that is made when memory is short or in pieces. It may be the usual one.
+    #[inline]
+    pub(super) fn shortest(&self) -> Extent {
+        Extent {
+            pages: self.fewest_pages.into(),
+            slots: self.fewest_slots.into(),
+        }
     }
 
-    /// The number of slots in a slab of `bytes`.
-    pub(super) fn slots_in(&self, bytes: usize) -> usize {
-        (bytes - usize::from(self.debug) * WORD) / self.slot()
+    /// The number of the slot that starts `distance` bytes before the end of a slab. The last
+    /// is number 1.
+    #[inline]
+    pub(super) fn slot_number(&self, distance: usize) -> usize {
+        ((distance as u64 * ((self.reciprocal >> 32) + 1)) >> 32) as usize
     }
 
     /// Whether a slot starts `distance` bytes before the end of a slab.
@@ -196,7 +223,7 @@ mod tests {
     fn every_shape_holds_an_aligned_object_and_finds_its_slots() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..3000 {
-            let page_size = PageSize::new(1 << random.u32(4..=21)).unwrap();
+            let page_size = PageSize::new(1 << random.u32(4..=30)).unwrap();
             let policy = SlabPolicy::new(page_size, 1 << random.u32(10..31));
             let most = 1 << random.u32(1..18);
             let contents = Contents {
@@ -206,14 +233,18 @@ mod tests {
                 debug: random.bool(),
             };
             let Ok(shape) = Shape::new(contents, policy) else {
-                assert!(contents.size + 24 + 2 * contents.align.max(8) > 64 * page_size.bytes());
+                assert!(contents.size + 24 + 2 * contents.align.max(8) > page_size.bytes() * 64);
                 continue;
             };
-            assert!(shape.fewest_pages() <= shape.pages() && shape.pages() <= 64);
+            assert!(shape.shortest().pages <= shape.usual().pages && shape.usual().pages <= 64);
             assert_eq!(shape.slot() % contents.align, 0);
-            for bytes in [shape.fewest_pages(), shape.pages()].map(|n| n * page_size.bytes()) {
-                assert!(shape.slots_in(bytes) >= 1 && bytes % contents.align == 0);
-                let start = random.usize(1..=shape.slots_in(bytes)) * shape.slot();
+            for Extent { pages, slots } in [shape.shortest(), shape.usual()] {
+                let bytes = pages * page_size.bytes();
+                let spare = bytes - slots * shape.slot();
+                assert!(spare < shape.slot() + WORD && bytes.is_multiple_of(contents.align));
+                let number = random.usize(1..=slots);
+                let start = number * shape.slot();
+                assert_eq!(shape.slot_number(start), number);
                 for distance in start - 7..=start + 7 {
                     assert_eq!(shape.starts_slot(distance), distance == start);
                 }

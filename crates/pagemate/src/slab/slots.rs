@@ -4,11 +4,10 @@
 
 #![allow(unsafe_code)]
 
-use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
 
 use super::page_map::{Entry, PageMap, Record};
-use super::shape::{Shape, WORD};
+use super::shape::{Extent, Shape, WORD};
 use crate::error::MisuseKind;
 
 // The byte patterns are Linux's, so that a memory dump reads the same.
@@ -22,28 +21,29 @@ pub(crate) type Constructor<'a> = &'a (dyn Fn(NonNull<u8>) + Sync);
 
 /// A slot that nobody uses, and that is in one place only: whoever has this value may hand it out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slot(NonZeroUsize);
+pub(super) struct Slot(usize);
 
 impl Slot {
     /// Fills the unused part of an array. It lies in no slab, and is never handed out.
-    pub(super) const NONE: Self = Self(NonZeroUsize::MIN);
+    pub(super) const NONE: Self = Self(1);
 
     /// # Safety
     ///
     /// `object` starts a slot, which its holder gives up.
     #[inline(always)]
     pub(super) unsafe fn given_up(object: NonNull<u8>) -> Self {
-        Self(object.addr())
+        Self(object.addr().get())
     }
 
     #[inline(always)]
     pub(super) fn address(self) -> usize {
-        self.0.get()
+        self.0
     }
 
     #[inline(always)]
     pub(super) fn hand_out(self) -> NonNull<u8> {
-        NonNull::with_exposed_provenance(self.0)
+        // SAFETY: a slot lies in a page of the map, and none of those is at address 0.
+        unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.0)) }
     }
 }
 
@@ -71,7 +71,7 @@ impl<'s, 'a> Slabs<'s, 'a> {
         })
     }
 
-    /// Makes an empty slab of `pages` pages from `first`, and runs `construct` on every object.
+    /// Makes an empty slab at `first`, and runs `construct` on every object.
     ///
     /// # Safety
     ///
@@ -79,7 +79,7 @@ impl<'s, 'a> Slabs<'s, 'a> {
     pub(super) unsafe fn cut(
         self,
         first: usize,
-        pages: usize,
+        Extent { pages, slots }: Extent,
         construct: Option<Constructor>,
     ) -> Option<Slab<'s, 'a>> {
         let last_page = self.map.page_after(first, pages - 1);
@@ -90,12 +90,10 @@ impl<'s, 'a> Slabs<'s, 'a> {
             last_page,
             record,
         };
-        record.pages.set(pages as u8);
-        let slots = slab.slots();
-        record.fresh.set(slots as u32);
+        record.slots.set(slots as u16);
+        record.fresh.set(slots as u16);
         if self.shape.debug || construct.is_some() {
-            for place in (1..=slots).rev() {
-                let slot = slab.slot(place * self.shape.slot());
+            for slot in (1..=slots).rev().map(|number| slab.slot(number)) {
                 if self.shape.debug {
                     slab.dress_as_free(slot);
                 }
@@ -124,50 +122,58 @@ pub(super) struct Slab<'s, 'a> {
 }
 
 impl Slab<'_, '_> {
-    pub(super) fn pages(self) -> usize {
-        self.record.pages.get().into()
+    pub(super) fn is_short(self) -> bool {
+        self.slots() != self.of.shape.usual().slots
     }
 
-    pub(super) fn slots(self) -> usize {
-        self.of.shape.slots_in(self.bytes())
+    pub(super) fn pages(self) -> usize {
+        let shape = self.of.shape;
+        let extent = if self.is_short() {
+            shape.shortest()
+        } else {
+            shape.usual()
+        };
+        extent.pages
     }
 
     #[inline]
     pub(super) fn taken(self) -> usize {
-        self.record.taken.get() as usize
+        self.record.taken.get().into()
     }
 
     #[inline]
     pub(super) fn is_full(self) -> bool {
-        self.record.chain.get() == 0 && self.record.fresh.get() == 0
+        self.head() == 0 && self.fresh() == 0
     }
 
     /// Fills `out` with free slots as far as there are any, and returns their number.
+    #[inline]
     pub(super) fn take(self, out: &mut [Slot], damage: &mut Damage) -> usize {
-        let (mut chain, mut fresh) = (self.record.chain.get() as usize, self.fresh());
-        let mut count = 0;
-        for place in out {
-            if chain != 0 {
-                *place = self.slot(chain);
-                // The slots behind a broken link are lost: nothing says which they are.
-                chain = self.link_of(*place).unwrap_or_else(|| {
-                    *damage = Some((MisuseKind::UseAfterFree, place.address()));
-                    0
-                });
-            } else if fresh != 0 {
-                *place = self.slot(fresh * self.of.shape.slot());
-                fresh -= 1;
-            } else {
-                break;
-            }
-            if self.of.shape.debug {
-                *damage = self.dress_as_live(*place).or(*damage);
-            }
+        let (mut head, mut count) = (self.head(), 0);
+        while head != 0
+            && let Some(place) = out.get_mut(count)
+        {
+            *place = self.slot(head);
+            // The slots behind a broken link are lost: nothing says which they are.
+            head = self.link_of(*place).unwrap_or_else(|| {
+                *damage = Some((MisuseKind::UseAfterFree, place.address()));
+                0
+            });
             count += 1;
         }
-        self.record.chain.set(chain as u32);
-        self.record.fresh.set(fresh as u32);
-        self.record.taken.set((self.taken() + count) as u32);
+        let fresh = self.fresh().min(out.len() - count);
+        for (before, place) in out[count..][..fresh].iter_mut().enumerate() {
+            *place = self.slot(self.fresh() - before);
+        }
+        count += fresh;
+        if self.of.shape.debug {
+            for &slot in &out[..count] {
+                *damage = self.dress_as_live(slot).or(*damage);
+            }
+        }
+        self.record.chain.set(head as u16);
+        self.record.fresh.set((self.fresh() - fresh) as u16);
+        self.record.taken.set((self.taken() + count) as u16);
         count
     }
 
@@ -175,12 +181,11 @@ impl Slab<'_, '_> {
     /// debug mode it always shows.
     #[inline]
     pub(super) fn admit(self, address: usize) -> Result<(), MisuseKind> {
-        let distance = self.distance(address);
-        if !self.starts_slot(distance) {
+        let number = self.number(address);
+        if number > self.slots() || self.slot(number).address() != address {
             return Err(MisuseKind::InteriorPointer);
         }
-        let is_fresh = distance <= self.fresh() * self.of.shape.slot();
-        if is_fresh || self.taken() == 0 || distance == self.record.chain.get() as usize {
+        if number <= self.fresh() || number == self.head() || self.taken() == 0 {
             return Err(MisuseKind::DoubleFree);
         }
         match self.of.shape.debug.then(|| self.zones(address)) {
@@ -194,77 +199,75 @@ impl Slab<'_, '_> {
     #[inline]
     pub(super) fn put(self, slot: Slot) {
         let taken = self.taken() - 1;
-        self.record.taken.set(taken as u32);
+        self.record.taken.set(taken as u16);
         if self.of.shape.debug {
             self.dress_as_free(slot);
         } else if taken == 0 {
             // Fresh slots are handed out in the order of their addresses, and without a read.
             self.record.chain.set(0);
-            self.record.fresh.set(self.slots() as u32);
+            self.record.fresh.set(self.record.slots.get());
             return;
         }
-        let link = self.record.chain.get() ^ key(slot);
+        let link = self.head() as u32 ^ key(slot);
         // SAFETY: the link is aligned and lies within the slot, which is free.
         unsafe { self.link_place(slot).write(link) };
-        self.record.chain.set(self.distance(slot.address()) as u32);
+        self.record.chain.set(self.number(slot.address()) as u16);
     }
 
     /// Whether the slot at `address` is free in the slab. It searches the chain.
     pub(super) fn holds(self, address: usize) -> bool {
-        self.distance(address) <= self.fresh() * self.of.shape.slot()
-            || self.chain().any(|slot| slot.address() == address)
+        self.number(address) <= self.fresh() || self.chain().any(|slot| slot.address() == address)
     }
 
     /// Whether the counts agree with the chain, and in debug mode every pattern is intact.
     pub(super) fn is_sound(self) -> bool {
-        let slots = self.slots();
-        let chain_ends = self
-            .chain()
-            .last()
-            .is_none_or(|last| self.link_of(last) == Some(0));
-        let intact = |place| {
-            let slot = self.slot(place * self.of.shape.slot());
+        let last = self.chain().last();
+        let intact = |slot: Slot| {
             self.zones(slot.address()) == Some(ZONE_OF_LIVE) || self.damage(slot).is_none()
         };
-        chain_ends
-            && self.chain().count() + self.fresh() + self.taken() == slots
-            && (!self.of.shape.debug || (1..=slots).all(intact))
+        let mut all = (1..=self.slots()).map(|number| self.slot(number));
+        last.is_none_or(|last| self.link_of(last) == Some(0))
+            && self.chain().count() + self.fresh() + self.taken() == self.slots()
+            && (!self.of.shape.debug || all.all(intact))
     }
 
     /// The chain, as far as its links are intact, and cut off if it runs in a circle.
     fn chain(self) -> impl Iterator<Item = Slot> {
-        let slot = move |distance| (distance != 0).then(|| self.slot(distance));
-        let first = slot(self.record.chain.get() as usize);
-        core::iter::successors(first, move |&at| slot(self.link_of(at)?)).take(self.slots())
+        let slot = move |number| (number != 0).then(|| self.slot(number));
+        let next = move |&at: &Slot| slot(self.link_of(at)?);
+        core::iter::successors(slot(self.head()), next).take(self.slots())
+    }
+
+    #[inline]
+    fn head(self) -> usize {
+        self.record.chain.get().into()
     }
 
     #[inline]
     fn fresh(self) -> usize {
-        self.record.fresh.get() as usize
+        self.record.fresh.get().into()
     }
 
     #[inline]
-    fn bytes(self) -> usize {
-        self.pages() << self.of.map.page_size().shift()
+    fn slots(self) -> usize {
+        self.record.slots.get().into()
     }
 
-    /// The bytes from `address` to the end of the slab, which may be that of the address space.
+    /// The address after the slab, which is 0 at the top of the address space.
     #[inline]
-    fn distance(self, address: usize) -> usize {
-        let end = self.of.map.page_after(self.last_page, 1);
-        end.wrapping_sub(address)
+    fn end(self) -> usize {
+        self.of.map.page_after(self.last_page, 1)
+    }
+
+    /// The number of the slot at `address`, counted back from the end.
+    #[inline]
+    fn number(self, address: usize) -> usize {
+        self.of.shape.slot_number(self.end().wrapping_sub(address))
     }
 
     #[inline]
-    fn starts_slot(self, distance: usize) -> bool {
-        let first_zone = usize::from(self.of.shape.debug) * WORD;
-        distance <= self.bytes() - first_zone && self.of.shape.starts_slot(distance)
-    }
-
-    #[inline]
-    fn slot(self, distance: usize) -> Slot {
-        // Subtraction is its own inverse here: end - (end - address) is the address.
-        NonZeroUsize::new(self.distance(distance)).map_or(Slot::NONE, Slot)
+    fn slot(self, number: usize) -> Slot {
+        Slot(self.end().wrapping_sub(number * self.of.shape.slot()))
     }
 
     #[inline]
@@ -272,13 +275,13 @@ impl Slab<'_, '_> {
         ptr::with_exposed_provenance_mut(slot.address() + self.of.shape.link())
     }
 
-    /// The distance of the slot after `slot` on the chain, 0 at its end, or `None` if the link
-    /// was overwritten.
+    /// The number of the slot after `slot` on the chain, 0 at its end, or `None` if the link was
+    /// overwritten.
     #[inline]
     fn link_of(self, slot: Slot) -> Option<usize> {
         // SAFETY: the slot is on the chain, so `put` wrote its link.
         let link = unsafe { self.link_place(slot).read() } ^ key(slot);
-        Some(link as usize).filter(|&distance| self.starts_slot(distance))
+        Some(link as usize).filter(|&number| number <= self.slots())
     }
 
     /// The red zones before and after the object at `address`, as address and length.

@@ -4,11 +4,12 @@ use std::alloc::GlobalAlloc;
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 
+use fastrand::Rng;
 use pagemate::heap::{GlobalHeap, Heap, HeapSettings, Shortfall};
 use pagemate::platform::{SingleCore, Threads};
 use pagemate::{Error, PageSize, Request};
 
-use crate::rig::{KIB, MIB, alloc_until_full, bytes, free_all, layout};
+use crate::rig::{KIB, MIB, Ram, alloc_until_full, bytes, free_all, layout};
 
 fn region(bytes: usize) -> &'static mut [MaybeUninit<u8>] {
     // A static keeps the regions within reach, so that no leak checker objects.
@@ -19,25 +20,51 @@ fn region(bytes: usize) -> &'static mut [MaybeUninit<u8>] {
 }
 
 #[allow(clippy::cast_sign_loss)]
-fn log_uniform(random: &mut fastrand::Rng, largest: usize) -> usize {
+fn log_uniform(random: &mut Rng, largest: usize) -> usize {
     (8.0 * (largest as f64 / 8.0).powf(random.f64())) as usize
 }
 
-/// The share of `arena` bytes that is asked for and live when a request first fails.
-fn fill(arena: usize, mut size: impl FnMut() -> usize) -> f64 {
-    let mut memory = Vec::<u8>::with_capacity(arena);
-    let memory = std::ptr::slice_from_raw_parts_mut(memory.as_mut_ptr(), arena);
-    let heap = unsafe { GlobalHeap::new(SingleCore).over(memory) };
-    let sizes = std::iter::repeat_with(&mut size);
-    let served = sizes.take_while(|&size| !unsafe { heap.alloc(layout(size, 4)) }.is_null());
-    served.sum::<usize>() as f64 / arena as f64
+/// The bytes that are asked for and live when a request first fails.
+fn fill(heap: &impl GlobalAlloc, size: impl FnMut() -> usize) -> f64 {
+    let is_served = |&size: &usize| !unsafe { heap.alloc(layout(size, 4)) }.is_null();
+    std::iter::repeat_with(size)
+        .take_while(is_served)
+        .sum::<usize>() as f64
+}
+
+#[test]
+fn a_64_kib_arena_gives_70_percent_of_itself_to_small_objects() {
+    let mixes: [fn(&mut Rng) -> usize; 2] = [
+        |random| random.usize(8..=256),
+        |random| log_uniform(random, 256),
+    ];
+    let (ram, random) = (Ram::new(64 * KIB), &mut Rng::with_seed(0));
+    for mix in mixes {
+        let heaps = (0..20).map(|_| unsafe { GlobalHeap::small(SingleCore).over(ram.all()) });
+        let total: f64 = heaps.map(|heap| fill(&heap, || mix(random))).sum();
+        assert!(total / 20.0 >= 0.7 * 65_536.0, "{total}");
+    }
 }
 
 #[test]
 fn a_large_arena_gives_88_percent_of_itself_to_objects_of_all_sizes() {
-    let mut random = fastrand::Rng::with_seed(1);
-    let share = fill(64 * MIB, || log_uniform(&mut random, 32 * KIB));
+    let (ram, random) = (Ram::new(64 * MIB), &mut Rng::with_seed(1));
+    let heap = unsafe { GlobalHeap::new(Threads).over(ram.all()) };
+    let share = fill(&heap, || log_uniform(random, 32 * KIB)) / (64 * MIB) as f64;
     assert!(share >= 0.88, "{share}");
+}
+
+#[test]
+fn a_small_heap_grows_too() {
+    let heap = GlobalHeap::small(SingleCore).on_out_of_memory(|heap, shortfall| {
+        CALLS.set(CALLS.get() + 1);
+        heap.add_region(region(shortfall.region_bytes)).is_ok()
+    });
+    for (calls, size) in (1..).zip([100, 3000, 20_000, 65_520]) {
+        unsafe { heap.alloc(layout(size, 8)).as_mut() }.unwrap();
+        assert!(CALLS.get() <= calls);
+    }
+    assert_eq!(heap.get().unwrap().check(), Ok(()));
 }
 
 #[test]

@@ -122,6 +122,10 @@ impl Ram {
         Self(NonNull::new(unsafe { alloc(layout) }).unwrap(), layout)
     }
 
+    pub(crate) fn all(&self) -> *mut [u8] {
+        std::ptr::slice_from_raw_parts_mut(self.0.as_ptr(), self.1.size())
+    }
+
     pub(crate) fn start(&self) -> usize {
         self.0.as_ptr().expose_provenance()
     }
