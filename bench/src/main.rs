@@ -3,6 +3,7 @@
 mod harness;
 
 mod frames;
+mod heap;
 
 use std::io;
 use std::process::ExitCode;
@@ -22,6 +23,8 @@ struct Cli {
 enum Suite {
     /// Page allocators
     Frames,
+    /// Allocators of small objects
+    Heap,
 }
 
 fn main() -> ExitCode {
@@ -31,6 +34,7 @@ fn main() -> ExitCode {
     }
     let result = match cli.suite {
         Suite::Frames => frames::run(&cli.options),
+        Suite::Heap => heap::run(&cli.options),
     };
     match result {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -324,10 +324,6 @@ impl<'a, S: PageSource> Heap<'a, S> {
         let address = object.addr().get();
         // SAFETY: the object keeps its cache alive, and the caller gives it up.
         unsafe {
-            // The fast path does not search for the range.
-            if self.push(self.supply.map.spot(address), object) {
-                return Ok(());
-            }
             match self.home_of(address)? {
                 Home::Slab(cache) => cache.free(&self.supply, object),
                 Home::Large => self.free_large(address),

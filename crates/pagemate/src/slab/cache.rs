@@ -185,6 +185,12 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         let mut surplus = Surplus::default();
         let slot = {
             let mut sheaf = self.sheaves.local(platform);
+            // The fast path also gives up if it cannot have the lock at once.
+            if new.is_none()
+                && let Some(slot) = sheaf.pop()
+            {
+                return Some(slot.hand_out());
+            }
             let mut depot = self.depot.lock(platform);
             if let Some(slab) = new {
                 depot.adopt(slabs, slab);
@@ -242,12 +248,20 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     ) -> Result<(), MisuseKind> {
         let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
         let address = object.addr().get();
-        let mut sheaf = self.sheaves.local(platform);
-        let mut depot = self.depot.lock(platform);
-        let slab = slabs.at(address).ok_or(MisuseKind::DoubleFree)?;
-        slab.admit(address)?;
+        if !self.starts_slot(supply.map.spot(address)) {
+            return Err(MisuseKind::InteriorPointer);
+        }
         // SAFETY: the object starts a slot, and is given up.
         let slot = unsafe { Slot::given_up(object) };
+        let mut sheaf = self.sheaves.local(platform);
+        if sheaf.push(slot) {
+            return Ok(());
+        }
+        let mut depot = self.depot.lock(platform);
+        slabs
+            .at(address)
+            .ok_or(MisuseKind::DoubleFree)?
+            .admit(address)?;
         if sheaf.capacity() == 0 {
             return depot.put(slabs, slot, surplus);
         }
