@@ -10,15 +10,11 @@
 
 #![allow(unsafe_code)]
 
-#[cfg(feature = "std")]
-mod biased;
 mod single_core;
 mod spinning;
 #[cfg(feature = "std")]
 mod threads;
 
-#[cfg(feature = "std")]
-pub use biased::BiasedLock;
 pub use lock_api::RawMutex;
 pub use single_core::{FlagLock, SingleCore};
 pub use spinning::{Cpu, SimulatedCpu, SpinLock, Spinning};
@@ -34,8 +30,9 @@ use crate::units::CpuId;
 ///
 /// # Safety
 ///
-/// A lock has one holder at a time, by whichever method it was taken, and what one holder wrote
-/// must be visible to the next. The provided methods see to that.
+/// Between a [`lock`](Self::lock), or a [`try_lock`](Self::try_lock) that succeeded, and the
+/// matching [`unlock`](Self::unlock), no other such call on the same lock may succeed, and what
+/// one holder wrote must be visible to the next. The provided methods see to that.
 pub unsafe trait Platform: Sync {
     /// The lock that guards a zone or a CPU's cache. It is never dropped.
     type Lock: RawMutex + Send + Sync;
@@ -86,27 +83,6 @@ pub unsafe trait Platform: Sync {
     unsafe fn unlock(&self, lock: &Self::Lock) {
         // SAFETY: the caller holds the lock.
         unsafe { lock.unlock() }
-    }
-
-    /// Takes the lock of the running CPU's own cache if that is quick, and returns a ticket for
-    /// [`unlock_local`](Self::unlock_local). Other CPUs want such a lock rarely, so a host may make
-    /// this cheap at their cost.
-    #[inline(always)]
-    fn try_lock_local(&self, lock: &Self::Lock) -> Option<usize> {
-        self.try_lock(lock).then_some(0)
-    }
-
-    /// Releases the lock of the running CPU's own cache.
-    ///
-    /// # Safety
-    ///
-    /// This context holds `lock`: with `ticket` from [`try_lock_local`](Self::try_lock_local), or
-    /// with ticket 0 from [`lock`](Self::lock) or [`try_lock`](Self::try_lock).
-    #[inline(always)]
-    unsafe fn unlock_local(&self, lock: &Self::Lock, ticket: usize) {
-        let _ = ticket;
-        // SAFETY: the caller holds the lock, and every provided method takes it in the same way.
-        unsafe { self.unlock(lock) }
     }
 
     /// Called when this CPU's cache was found locked. A host that has threads in place of CPUs

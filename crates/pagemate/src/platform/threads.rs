@@ -1,20 +1,24 @@
 //! Threads under `std`, standing in for CPUs.
 
+use core::cell::Cell;
 use std::sync::{Condvar, Mutex, PoisonError};
 
-use super::biased::{self, BiasedLock, THREAD};
-use super::{Platform, RawMutex, Sleep};
+use super::{Platform, RawMutex, Sleep, SpinLock};
 use crate::units::CpuId;
+
+std::thread_local! {
+    /// The CPU that this thread counts as. It is the library's only global.
+    static SLOT: Cell<usize> = const { Cell::new(0) };
+}
+
+/// How often a thread looks at a held lock before it lets the holder have its core.
+const SPINS: u32 = 64;
 
 /// The platform of a program with threads.
 ///
 /// A thread starts out as CPU 0 and moves on to the next whenever it finds its cache in use, so
 /// busy threads soon have a cache each, however many have come and gone. It is not safe against
 /// signal handlers that allocate.
-///
-/// On Linux a thread that has a cache to itself locks it with plain loads and stores, and another
-/// thread that needs that cache calls `membarrier`. A sandbox must allow that call, or forbid it
-/// from the start.
 ///
 /// ```
 /// use pagemate::platform::{Platform, Threads};
@@ -25,14 +29,14 @@ use crate::units::CpuId;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Threads;
 
-// SAFETY: a `BiasedLock` has one holder, whether that came by `lock` or by a seat.
+// SAFETY: `lock` returns only once `try_lock` has succeeded; the other methods are the provided.
 unsafe impl Platform for Threads {
-    type Lock = BiasedLock;
+    type Lock = SpinLock;
     type Saved = ();
 
     #[inline(always)]
     fn cpu(&self) -> CpuId {
-        CpuId::new(THREAD.with(|thread| thread.cpu.get()))
+        CpuId::new(SLOT.get())
     }
 
     #[inline]
@@ -41,35 +45,32 @@ unsafe impl Platform for Threads {
     #[inline]
     unsafe fn restore_interrupts(&self, (): ()) {}
 
-    #[inline(always)]
-    fn try_lock_local(&self, lock: &BiasedLock) -> Option<usize> {
-        if biased::AVAILABLE {
-            lock.try_enter().map(|seat| seat + 1)
-        } else {
-            lock.try_lock().then_some(0)
+    #[inline]
+    fn lock(&self, lock: &SpinLock) {
+        while !lock.try_lock() {
+            wait_for(lock);
         }
-    }
-
-    #[inline(always)]
-    unsafe fn unlock_local(&self, lock: &BiasedLock, ticket: usize) {
-        if let Some(seat) = ticket.checked_sub(1) {
-            return lock.leave(seat);
-        }
-        if biased::AVAILABLE {
-            lock.count_use();
-        }
-        // SAFETY: ticket 0 says that the caller took the lock in the ordinary way.
-        unsafe { lock.unlock() }
     }
 
     #[inline]
     fn cache_was_busy(&self) {
-        THREAD.with(|thread| thread.cpu.set((thread.cpu.get() + 1) % CpuId::LIMIT));
+        SLOT.set((SLOT.get() + 1) % CpuId::LIMIT);
     }
 
     fn task(&self) -> usize {
-        biased::this_thread()
+        SLOT.with(|slot| core::ptr::from_ref(slot).addr())
     }
+}
+
+#[cold]
+fn wait_for(lock: &SpinLock) {
+    for _ in 0..SPINS {
+        if !lock.is_locked() {
+            return;
+        }
+        core::hint::spin_loop();
+    }
+    std::thread::yield_now();
 }
 
 /// The wait queue of [`Threads`].

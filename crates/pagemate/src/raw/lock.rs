@@ -38,7 +38,7 @@ impl<P: Platform, T> Locked<P, T> {
         // SAFETY: the guard restores the state.
         let saved = unsafe { platform.disable_interrupts() };
         platform.lock(&self.lock);
-        Guard::held(self, platform, saved, None)
+        Guard::held(self, platform, saved)
     }
 
     #[inline(always)]
@@ -55,24 +55,16 @@ pub(crate) struct Guard<'g, P: Platform, T> {
     locked: &'g Locked<P, T>,
     platform: &'g P,
     saved: P::Saved,
-    /// Set if the lock was taken as the running CPU's own.
-    ticket: Option<usize>,
     stays_on_this_cpu: PhantomData<*mut T>,
 }
 
 impl<'g, P: Platform, T> Guard<'g, P, T> {
     #[inline(always)]
-    fn held(
-        locked: &'g Locked<P, T>,
-        platform: &'g P,
-        saved: P::Saved,
-        ticket: Option<usize>,
-    ) -> Self {
+    fn held(locked: &'g Locked<P, T>, platform: &'g P, saved: P::Saved) -> Self {
         Self {
             locked,
             platform,
             saved,
-            ticket,
             stays_on_this_cpu: PhantomData,
         }
     }
@@ -101,10 +93,7 @@ impl<P: Platform, T> Drop for Guard<'_, P, T> {
     fn drop(&mut self) {
         // SAFETY: this guard holds the lock, and is the innermost one (see the module's note).
         unsafe {
-            match self.ticket {
-                Some(ticket) => self.platform.unlock_local(&self.locked.lock, ticket),
-                None => self.platform.unlock(&self.locked.lock),
-            }
+            self.platform.unlock(&self.locked.lock);
             self.platform.restore_interrupts(self.saved);
         }
     }
@@ -193,11 +182,11 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     pub(crate) fn local<'g>(&'g self, platform: &'g P) -> Guard<'g, P, T> {
         // SAFETY: the guard restores the state.
         let saved = unsafe { platform.disable_interrupts() };
-        let slot = self.slot(platform);
-        match platform.try_lock_local(&slot.lock) {
-            Some(ticket) => Guard::held(slot, platform, saved, Some(ticket)),
-            None => Guard::held(self.lock_slowly(slot, platform), platform, saved, Some(0)),
+        let mut slot = self.slot(platform);
+        if !platform.try_lock(&slot.lock) {
+            slot = self.lock_busy(platform);
         }
+        Guard::held(slot, platform, saved)
     }
 
     /// As [`local`](Self::local) where that needs no wait and no call, for fast paths.
@@ -206,8 +195,8 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
         // SAFETY: the guard restores the state, or else the last lines do.
         let saved = unsafe { platform.disable_interrupts() };
         let slot = self.slot(platform);
-        if let Some(ticket) = platform.try_lock_local(&slot.lock) {
-            return Some(Guard::held(slot, platform, saved, Some(ticket)));
+        if platform.try_lock(&slot.lock) {
+            return Some(Guard::held(slot, platform, saved));
         }
         // SAFETY: `saved` is the latest state.
         unsafe { platform.restore_interrupts(saved) };
@@ -216,10 +205,7 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
 
     #[cold]
     #[inline(never)]
-    fn lock_slowly(&self, slot: &'a Locked<P, T>, platform: &P) -> &'a Locked<P, T> {
-        if platform.try_lock(&slot.lock) {
-            return slot;
-        }
+    fn lock_busy(&self, platform: &P) -> &'a Locked<P, T> {
         platform.cache_was_busy();
         let slot = self.slot(platform);
         platform.lock(&slot.lock);
