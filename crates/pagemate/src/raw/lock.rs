@@ -166,13 +166,18 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     /// The index of the running CPU's slot.
     #[inline(always)]
     pub(crate) fn index(&self, platform: &P) -> usize {
-        let index = platform.cpu().index() & self.mask;
+        let cpu = platform.cpu().index();
+        if cpu < self.slots.len() {
+            return cpu;
+        }
+        core::hint::cold_path();
+        let index = cpu & self.mask;
         index.min(index.wrapping_sub(self.slots.len()))
     }
 
     #[inline(always)]
     fn slot(&self, platform: &P) -> &'a Locked<P, T> {
-        // SAFETY: the masked number is below twice the length, which is not zero, so either it or
+        // SAFETY: a masked number is below twice the length, which is not zero, so either it or
         // its difference to the length is in bounds, and that one is the smaller of the two.
         unsafe { self.slots.get_unchecked(self.index(platform)) }
     }
