@@ -33,3 +33,36 @@ fn collections_built_on_one_thread_are_dropped_on_another() {
     assert!(heap.slabinfo().to_string().contains("\nkmalloc-8 "));
     assert_eq!((heap.check(), heap.stats().last_misuse), (Ok(()), None));
 }
+
+/// Unwinding from `GlobalAlloc` is undefined behaviour, and safe code supplies the hooks.
+#[test]
+#[cfg(all(unix, target_arch = "x86_64", not(miri)))]
+fn a_hook_that_panics_aborts_the_program() {
+    use std::alloc::{GlobalAlloc, Layout};
+    use std::os::unix::process::ExitStatusExt;
+
+    const SIGABRT: i32 = 6;
+
+    if let Ok(hook) = std::env::var("PANICKING_HOOK") {
+        let heap = GlobalHeap::new(Threads)
+            .settings(HeapSettings::new().on_misuse(&|_| panic!()))
+            .on_out_of_memory(|_, _| panic!());
+        let (layout, mut foreign) = (Layout::new::<u8>(), 0);
+        // SAFETY: the layout has a size, and the heap refuses a foreign pointer.
+        unsafe {
+            match hook.as_str() {
+                "misuse" => heap.dealloc(&raw mut foreign, layout),
+                _ => assert!(heap.alloc(layout).is_null()),
+            }
+        }
+        return;
+    }
+    for hook in ["misuse", "out of memory"] {
+        let child = std::process::Command::new(std::env::current_exe().unwrap())
+            .arg("a_hook_that_panics")
+            .env("PANICKING_HOOK", hook)
+            .env("RUST_BACKTRACE", "0")
+            .output();
+        assert_eq!(child.unwrap().status.signal(), Some(SIGABRT), "{hook}");
+    }
+}

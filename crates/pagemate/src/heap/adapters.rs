@@ -8,33 +8,29 @@ use core::ptr::{self, NonNull};
 use allocator_api2::alloc::{AllocError, Allocator};
 
 use super::Heap;
+use super::kmalloc::without_unwinding;
 use crate::slab::PageSource;
 
 // SAFETY: objects have the size and alignment of their layout, and belong to one owner until they
-// are freed. The heap does not unwind.
+// are freed. No call unwinds.
 unsafe impl<S: PageSource> GlobalAlloc for Heap<'_, S> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        self.alloc_layout(layout)
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
+        without_unwinding(|| self.alloc_layout(layout)).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
         // SAFETY: the caller gives up a live object, which is not null.
-        unsafe { self.free_layout(NonNull::new_unchecked(object), layout) }
+        without_unwinding(|| unsafe { self.free_layout(NonNull::new_unchecked(object), layout) });
     }
 
     unsafe fn realloc(&self, object: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller owns a live object, which is not null.
-        let moved = unsafe {
-            self.resize(
-                NonNull::new_unchecked(object),
-                layout.size(),
-                size,
-                layout.align(),
-            )
-        };
+        let moved = without_unwinding(|| unsafe {
+            let object = NonNull::new_unchecked(object);
+            self.resize(object, layout.size(), size, layout.align())
+        });
         moved.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 }

@@ -8,6 +8,7 @@ use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
+use super::kmalloc::without_unwinding;
 use super::region::length_for;
 use super::region_source::{RegionSource, TreeSource};
 use super::{Heap, HeapSettings};
@@ -135,8 +136,8 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     /// [added a region](Self::add_region) or freed something, the request is tried again, up to
     /// eight times.
     ///
-    /// The hook must not unwind, and may allocate only through [`get`](Self::get), which bypasses
-    /// it.
+    /// The hook may allocate only through [`get`](Self::get), which bypasses it. If it panics, the
+    /// program aborts.
     #[must_use]
     pub const fn on_out_of_memory(mut self, hook: fn(&Self, Shortfall) -> bool) -> Self {
         self.grow = Some(hook);
@@ -229,20 +230,22 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     }
 
     /// Tries `attempt` on the heap, and again after each success of the hook.
-    #[cold]
-    #[inline(never)]
-    fn insist(&self, layout: Layout, attempt: &dyn Fn(&Heap<'static, S>) -> Attempt) -> *mut u8 {
-        for growths in 0.. {
-            match self.get().map(attempt) {
-                Some(Ok(object)) => return object.as_ptr(),
-                Some(Err(Error::Misuse { .. })) => break,
-                _ if growths < GROWTH_ATTEMPTS && self.ask_for_more(layout) => {}
-                _ => break,
+    #[inline]
+    fn insist(&self, layout: Layout, attempt: impl Fn(&Heap<'static, S>) -> Attempt) -> *mut u8 {
+        without_unwinding(|| {
+            for growths in 0.. {
+                match self.get().map(&attempt) {
+                    Some(Ok(object)) => return object.as_ptr(),
+                    Some(Err(Error::Misuse { .. })) => break,
+                    _ if growths < GROWTH_ATTEMPTS && self.ask_for_more(layout) => {}
+                    _ => break,
+                }
             }
-        }
-        ptr::null_mut()
+            ptr::null_mut()
+        })
     }
 
+    #[cold]
     fn ask_for_more(&self, layout: Layout) -> bool {
         self.grow.is_some_and(|grow| {
             let region_bytes = self.region_bytes(layout);
@@ -280,7 +283,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     #[cold]
     #[inline(never)]
     fn alloc_slowly(&self, layout: Layout) -> *mut u8 {
-        self.insist(layout, &|heap| {
+        self.insist(layout, |heap| {
             heap.alloc_slowly(layout.size(), layout.align(), heap.urgency)
         })
     }
@@ -289,11 +292,12 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     #[inline(never)]
     fn free_without_a_heap(&self, object: *mut u8) {
         if let Some(hook) = self.settings.hook {
-            hook(&Misuse {
+            let misuse = Misuse {
                 kind: MisuseKind::ForeignPointer,
                 address: object.addr(),
                 cache: None,
-            });
+            };
+            without_unwinding(|| hook(&misuse));
         }
     }
 }
@@ -302,15 +306,13 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
 unsafe impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalAlloc
     for GlobalHeap<P, S>
 {
-    #[inline]
+    #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let cached = self
-            .if_ready()
-            .and_then(|heap| heap.pop(layout.size(), layout.align()));
+        let cached = without_unwinding(|| self.if_ready()?.pop(layout.size(), layout.align()));
         cached.map_or_else(|| self.alloc_slowly(layout), NonNull::as_ptr)
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
         match self.if_ready() {
             // SAFETY: the caller's promise is passed on.
@@ -325,7 +327,7 @@ unsafe impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalA
         unsafe {
             let new = Layout::from_size_align_unchecked(size, old.align());
             let object = NonNull::new_unchecked(object);
-            self.insist(new, &|heap| {
+            self.insist(new, |heap| {
                 heap.resize(object, old.size(), size, old.align())
             })
         }

@@ -20,6 +20,13 @@ pub(super) enum Home<'h, 'a, S: PageSource> {
     Large,
 }
 
+/// Runs `call`, and aborts should a hook or the platform panic in it. `GlobalAlloc` must not unwind,
+/// and safe code supplies those.
+#[inline(always)]
+pub(super) extern "C" fn without_unwinding<R>(call: impl FnOnce() -> R) -> R {
+    call()
+}
+
 impl<'a, S: PageSource> Heap<'a, S> {
     /// Allocates `size` bytes, aligned to 16 if they are more than 8, and to `size` if that is a
     /// power of two. Beyond the largest class they take exactly their pages.
@@ -315,7 +322,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
     #[inline(never)]
     unsafe fn free_unheard(&self, object: NonNull<u8>) {
         // SAFETY: the caller's promise is passed on.
-        let _ = unsafe { self.free_slowly(object) };
+        let _ = without_unwinding(|| unsafe { self.free_slowly(object) });
     }
 
     #[cold]

@@ -121,7 +121,7 @@ impl<S: PageSource> Heap<'_, S> {
             (surplus, cache.name(), cache.shape.is_debug())
         });
         for (surplus, name, debug) in drained {
-            pages += surplus.settle(supply, name, debug);
+            pages += surplus.settle(supply, || name, debug);
         }
         pages
     }

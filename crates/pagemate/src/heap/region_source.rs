@@ -70,7 +70,7 @@ impl<'a, P: Platform> RegionSource<'a> for TreeSource<'a, P> {
         let parts = metadata.split_at_mut_checked(Tree::metadata_bytes(map)?);
         let (for_tree, for_marks) = parts.ok_or(Error::MetadataTooSmall { needed })?;
         let tree = Tree::new(map, Order::MAX, for_tree)?;
-        // SAFETY: the engine is the library's own.
+        // SAFETY: it is a classic engine over `map`, and is moved in.
         unsafe { Self::new(tree, platform, map, for_marks) }
     }
 

@@ -59,8 +59,8 @@ impl<'a> HeapSettings<'a> {
         self
     }
 
-    /// Calls `hook` for every misuse, with no lock held. It must not unwind from a global
-    /// allocator.
+    /// Calls `hook` for every misuse, with no lock held. If it panics inside `GlobalAlloc` or
+    /// `Allocator::deallocate`, the program aborts.
     pub const fn on_misuse(mut self, hook: &'a (dyn Fn(&Misuse) + Sync)) -> Self {
         self.hook = Some(hook);
         self

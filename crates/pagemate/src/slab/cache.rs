@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use core::mem;
 use core::ptr::{self, NonNull};
 
 use super::capacity::{Capacity, Stock};
@@ -85,7 +86,6 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         if !self.starts_slot(spot) {
             return false;
         }
-        prefetch(object);
         // SAFETY: the object starts a slot, and is given up.
         let freed = unsafe { Slot::given_up(object) };
         self.sheaves
@@ -201,6 +201,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
             } else {
                 if sheaf.top().is_none() {
                     sheaf.refill(|batch| depot.take(slabs, batch, &mut surplus));
+                    for slot in sheaf.contents().iter().rev() {
+                        slot.prefetch();
+                    }
                 }
                 sheaf.pop()
             }
@@ -227,8 +230,11 @@ impl<'a, P: Platform> SlabCache<'a, P> {
                 .map_or(request, |zone| request.highest_zone(zone))
         })?;
         let constructor = self.identity.and_then(|identity| identity.constructor);
+        // SAFETY: if the constructor unwinds, nobody has heard of the pages.
+        let undo = Undo(|| unsafe { supply.give_back(first, extent.pages, |_| Entry::FOREIGN) });
         // SAFETY: the pages were just taken with the shape's alignment, and the map covers them.
         let slab = unsafe { self.slabs(&supply.map).cut(first, extent, constructor) };
+        mem::forget(undo);
         // The depot takes in the slab and gives an object in one hold of its lock, so this fails
         // only if the map does not cover the pages after all.
         let unmapped = Error::NotManaged(supply.map.frame_at(first));
@@ -285,7 +291,16 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         if surplus.slabs == 0 && surplus.damage.is_none() {
             return 0;
         }
-        surplus.settle(supply, self.name(), self.shape.debug)
+        surplus.settle(supply, || self.name(), self.shape.debug)
+    }
+}
+
+/// Runs its closure unless it is forgotten.
+struct Undo<F: Fn()>(F);
+
+impl<F: Fn()> Drop for Undo<F> {
+    fn drop(&mut self) {
+        self.0();
     }
 }
 
@@ -295,7 +310,7 @@ impl Surplus {
     pub(crate) fn settle<S: PageSource>(
         &self,
         supply: &Supply<'_, S>,
-        name: CacheName,
+        name: impl FnOnce() -> CacheName,
         debug: bool,
     ) -> usize {
         let farewell = if debug {
@@ -314,24 +329,8 @@ impl Surplus {
             released += pages;
         }
         if let Some((kind, address)) = self.damage {
-            supply.report(kind, address, Some(name));
+            supply.report(kind, address, Some(name()));
         }
         released
     }
-}
-
-/// Starts to fetch an object that is next in line, so that its next holder's first write does not
-/// hold up the lock after it.
-#[inline(always)]
-fn prefetch(object: NonNull<u8>) {
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
-    // SAFETY: a prefetch never faults, and changes nothing that a program can see.
-    unsafe {
-        core::arch::asm!(
-            "prefetcht0 [{}]",
-            in(reg) object.addr().get(),
-            options(nomem, nostack, preserves_flags),
-        );
-    }
-    let _ = object;
 }

@@ -117,15 +117,32 @@ impl<'a> Depot<'a> {
 
     /// Returns slots to their slabs. One that is there already was freed twice.
     pub(super) fn put_all(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
-        for &slot in batch {
-            if let Err(kind) = self.put(slabs, slot, surplus) {
-                surplus.damage = Some((kind, slot.address()));
+        let mut rest = batch;
+        while let Some(&first) = rest.split_off_first() {
+            let Some(slab) = slabs.at(first.address()) else {
+                surplus.damage = Some((MisuseKind::DoubleFree, first.address()));
+                continue;
+            };
+            // Objects that were freed together tend to be neighbours.
+            let (before, taken) = (State::of(slab), slab.taken());
+            let mut next = Some(first);
+            while let Some(slot) = next {
+                match slab.admit(slot.address()) {
+                    Ok(()) => slab.put(slot),
+                    Err(kind) => surplus.damage = Some((kind, slot.address())),
+                }
+                next = rest.first().copied().filter(|&slot| slab.contains(slot));
+                rest = &rest[usize::from(next.is_some())..];
+            }
+            self.totals.taken = self.totals.taken.saturating_sub(taken - slab.taken());
+            if State::of(slab) != before {
+                self.move_to_front(slabs, slab, before, surplus);
             }
         }
     }
 
-    /// Returns a slot to its slab.
-    #[inline]
+    /// Returns a slot to its slab, for a cache without sheaves. Its lists must then put the slot
+    /// freed last in front.
     pub(super) fn put(
         &mut self,
         slabs: Slabs,
@@ -137,14 +154,7 @@ impl<'a> Depot<'a> {
         let before = State::of(slab);
         slab.put(slot);
         self.totals.taken = self.totals.taken.saturating_sub(1);
-        // A debug cache has no sheaves, so its lists must put the slot freed last in front.
-        if State::of(slab) != before || slabs.shape.debug {
-            self.unlink(slabs, slab, before);
-            self.link(slabs, slab, State::of(slab));
-            if self.totals.empty_slabs > SPARE_SLABS {
-                self.retire_one(slabs, surplus);
-            }
-        }
+        self.move_to_front(slabs, slab, before, surplus);
         Ok(())
     }
 
@@ -170,6 +180,15 @@ impl<'a> Depot<'a> {
         if let Some(barn) = self.barn.take() {
             self.put_all(slabs, barn.close(), surplus);
             self.barn = Some(barn);
+        }
+    }
+
+    /// Makes a slab that has taken slots back the first of its list.
+    fn move_to_front(&mut self, slabs: Slabs, slab: Slab, before: State, surplus: &mut Surplus) {
+        self.unlink(slabs, slab, before);
+        self.link(slabs, slab, State::of(slab));
+        if self.totals.empty_slabs > SPARE_SLABS {
+            self.retire_one(slabs, surplus);
         }
     }
 

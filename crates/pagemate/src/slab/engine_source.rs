@@ -37,7 +37,7 @@ type Marks<'a> = &'a [GuardedU8];
 /// let mut for_fit = Box::new_uninit_slice(Fit::metadata_bytes(map)?);
 /// let mut for_marks = Box::new_uninit_slice(EngineSource::<Fit, Threads>::metadata_bytes(map)?);
 /// let fit = Fit::new(map, FitRule::First, &mut for_fit)?;
-/// // SAFETY: the engine is the library's own.
+/// // SAFETY: it is a classic engine over `map`, and is moved in.
 /// let source = unsafe { EngineSource::new(fit, Threads, map, &mut for_marks)? };
 ///
 /// let builder = Heap::builder(map);
@@ -75,8 +75,13 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
     ///
     /// # Safety
     ///
-    /// `engine` keeps the promises of [`Engine`], as those of this library do: it never hands
-    /// out a frame that is allocated, and never frees one that it was not asked to.
+    /// `engine` keeps the promises of [`Engine`], as the [classic](crate::classic) ones do: it never
+    /// hands out a frame that is allocated, and never frees one that it was not asked to. It manages
+    /// no frame outside `map`.
+    ///
+    /// Nobody frees to it except through this value. That rules out an engine which frees through a
+    /// shared reference, since [`with`](Self::with) lends one: a [`Shared`](crate::classic::Shared),
+    /// or a [`Memory`](crate::Memory), which is a page source by itself.
     pub unsafe fn new(
         engine: E,
         platform: P,

@@ -40,6 +40,22 @@ impl Slot {
         self.0
     }
 
+    /// Starts to fetch the object. The misses of a batch then overlap, where otherwise each first
+    /// write would hold up the lock after it.
+    #[inline(always)]
+    pub(super) fn prefetch(self) {
+        #[cfg(all(target_arch = "x86_64", not(miri)))]
+        // SAFETY: a prefetch never faults, and changes nothing that a program can see.
+        unsafe {
+            core::arch::asm!(
+                "prefetcht0 [{}]",
+                in(reg) self.0,
+                options(nomem, nostack, preserves_flags),
+            );
+        }
+        let _ = self;
+    }
+
     #[inline(always)]
     pub(super) fn hand_out(self) -> NonNull<u8> {
         // SAFETY: a slot lies in a page of the map, and none of those is at address 0.
@@ -144,6 +160,12 @@ impl Slab<'_, '_> {
     #[inline]
     pub(super) fn is_full(self) -> bool {
         self.head() == 0 && self.fresh() == 0
+    }
+
+    #[inline]
+    pub(super) fn contains(self, slot: Slot) -> bool {
+        let to_last_byte = self.end().wrapping_sub(slot.address()).wrapping_sub(1);
+        to_last_byte < self.slots() * self.of.shape.slot()
     }
 
     /// Fills `out` with free slots as far as there are any, and returns their number.

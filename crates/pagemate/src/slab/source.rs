@@ -8,7 +8,7 @@ use crate::request::Request;
 use crate::units::{Frame, FrameRange};
 
 /// A page allocator that a heap can stand on: the zoned [`Memory`](crate::Memory), any textbook
-/// engine inside a [`EngineSource`](super::EngineSource), or one of your own.
+/// engine inside an [`EngineSource`](super::EngineSource), or one of your own.
 ///
 /// The heap holds none of its locks during these calls, so they may shrink it or allocate from it.
 ///
