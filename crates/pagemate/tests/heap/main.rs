@@ -3,12 +3,17 @@
 // Freeing by address is unsafe, and the tests' objects are plainly theirs.
 #![allow(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
+mod errand;
+mod probe;
 mod rig;
 
 mod caches;
+mod failures;
+mod interrupts;
 mod kmalloc;
 mod misuse;
 mod pressure;
 mod regions;
+mod scale;
 mod shadow;
 mod threads;

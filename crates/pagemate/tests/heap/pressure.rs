@@ -1,9 +1,14 @@
 //! Running out of memory.
 
-use pagemate::heap::RawCache;
-use pagemate::{Error, Request};
+use pagemate::heap::{Heap, HeapSettings, RawCache};
+use pagemate::page::Descriptor;
+use pagemate::platform::Spinning;
+use pagemate::reclaim::{Pager, Reclaimer};
+use pagemate::{Error, PageSize, Request};
 
-use crate::rig::{KIB, MIB, Machine, alloc_many, alloc_until_full, free_all, layout, switch_to};
+use crate::rig::{
+    ChosenCpu, KIB, MIB, Machine, alloc_many, alloc_until_full, free_all, layout, switch_to,
+};
 
 const SMALL: Machine = Machine {
     bytes: 4 * MIB,
@@ -64,5 +69,38 @@ fn slabs_are_short_when_only_single_pages_are_free() {
                 source.free_pages(page).unwrap();
             }
         });
+    }
+}
+
+struct NoPages;
+
+impl Pager for NoPages {
+    fn evict(&self, _: &Descriptor) -> bool {
+        false
+    }
+}
+
+#[test]
+fn the_reclaimer_takes_every_idle_slab_before_a_request_for_pages_fails() {
+    for busy in [0, 10, 3000] {
+        let (mut region, mut lists) = (Box::new_uninit_slice(4 * MIB), Vec::new());
+        let (platform, settings) = (Spinning(ChosenCpu), HeapSettings::new().cpus(4));
+        let heap = Heap::in_region(platform, &mut region, PageSize::SIZE_4K, settings).unwrap();
+        let memory = heap.source();
+        lists.reserve(Reclaimer::metadata_bytes(memory).unwrap());
+        let reclaimer = Reclaimer::install(memory, &NoPages, lists.spare_capacity_mut()).unwrap();
+        reclaimer.add_shrinker(&heap).unwrap();
+
+        alloc_many(&heap, busy, KIB);
+        heap.shrink();
+        let needed = heap.held_pages();
+        for cpu in 0..4 {
+            switch_to(cpu);
+            free_all(&heap, alloc_many(&heap, 100, 200 << cpu));
+        }
+        assert!(heap.held_pages() > needed);
+        let taken = std::iter::from_fn(|| memory.alloc(Request::FRAME).ok()).count();
+        assert_eq!(taken, memory.managed_frames() - needed);
+        assert_eq!((heap.held_pages(), heap.check()), (needed, Ok(())));
     }
 }

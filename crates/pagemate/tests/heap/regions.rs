@@ -9,15 +9,7 @@ use pagemate::heap::{GlobalHeap, Heap, HeapSettings, Shortfall};
 use pagemate::platform::{SingleCore, Threads};
 use pagemate::{Error, PageSize, Request};
 
-use crate::rig::{KIB, MIB, Ram, alloc_until_full, bytes, free_all, layout};
-
-fn region(bytes: usize) -> &'static mut [MaybeUninit<u8>] {
-    // A static keeps the regions within reach, so that no leak checker objects.
-    static KEPT: std::sync::Mutex<Vec<usize>> = std::sync::Mutex::new(Vec::new());
-    let region = Box::leak(Box::new_uninit_slice(bytes));
-    KEPT.lock().unwrap().push(region.as_ptr().addr());
-    region
-}
+use crate::rig::{KIB, MIB, Ram, alloc_until_full, bytes, free_all, layout, region};
 
 #[allow(clippy::cast_sign_loss)]
 fn log_uniform(random: &mut Rng, largest: usize) -> usize {

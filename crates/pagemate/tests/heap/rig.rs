@@ -2,12 +2,15 @@
 
 use std::alloc::{Layout, alloc, dealloc};
 use std::cell::Cell;
+use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use pagemate::classic::{Fit, FitRule, List, Tree};
 use pagemate::heap::{CacheInfo, EngineSource, Heap, HeapSettings, PageSource};
 use pagemate::platform::{Cpu, Platform, Spinning};
 use pagemate::{CpuId, Engine, Error, FrameRange, Memory, MemoryMap, PageSize, Region, Request};
+
+use crate::probe::Faulty;
 
 pub(crate) const KIB: usize = 1 << 10;
 pub(crate) const MIB: usize = 1 << 20;
@@ -24,6 +27,10 @@ impl Cpu for ChosenCpu {
     fn current(&self) -> CpuId {
         CpuId::new(CPU.get())
     }
+}
+
+pub(crate) fn current_cpu() -> CpuId {
+    ChosenCpu.current()
 }
 
 pub(crate) fn switch_to(cpu: usize) {
@@ -178,6 +185,7 @@ impl Machine<'_> {
         regions.extend(holes.map(|start| Region::reserved(start..start + 1)));
         let map = MemoryMap::new(&regions, PageSize::new(self.page).unwrap()).unwrap();
         self.with_source(map, platform, |source| {
+            let source: &dyn Pages<Platform = P> = &Faulty(source);
             let builder = Heap::builder(map)
                 .settings(self.settings)
                 .direct_map(ram.start());
@@ -219,6 +227,14 @@ impl Machine<'_> {
         };
         test(&unsafe { EngineSource::new(engine, platform, map, marks) }.unwrap());
     }
+}
+
+pub(crate) fn region(bytes: usize) -> &'static mut [MaybeUninit<u8>] {
+    // A static keeps the regions within reach, so that no leak checker objects.
+    static KEPT: std::sync::Mutex<Vec<usize>> = std::sync::Mutex::new(Vec::new());
+    let region = Box::leak(Box::new_uninit_slice(bytes));
+    KEPT.lock().unwrap().push(region.as_ptr().addr());
+    region
 }
 
 pub(crate) fn layout(size: usize, align: usize) -> Layout {

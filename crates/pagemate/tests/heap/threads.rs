@@ -1,16 +1,13 @@
-//! Threads that free each other's objects, and interrupts that allocate.
+//! Threads that free each other's objects.
 
-use std::cell::Cell;
-use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::thread;
 
 use pagemate::heap::{Cache, RawCache};
-use pagemate::platform::{Cpu, Spinning, Threads};
-use pagemate::{CpuId, Request};
+use pagemate::platform::Threads;
 
-use crate::rig::{MIB, Machine, TestHeap, alloc_many, alloc_until_full, free_all, layout};
+use crate::rig::{MIB, Machine, free_all, layout};
 
 #[test]
 fn two_threads_free_each_others_objects() {
@@ -78,71 +75,5 @@ fn shrinking_checking_and_new_caches_do_not_disturb_busy_threads() {
             assert!(outcomes.iter().all(Result::is_ok));
         });
         assert_eq!(heap.stats().last_misuse, None);
-    });
-}
-
-thread_local! {
-    static MASKED: Cell<bool> = const { Cell::new(false) };
-    static HANDLER: Cell<Option<NonNull<dyn Fn()>>> = const { Cell::new(None) };
-}
-
-/// A CPU on which an interrupt comes just before each critical section and is pending after it.
-struct Pestered;
-
-impl Pestered {
-    fn interrupt() {
-        if !MASKED.get()
-            && let Some(handler) = HANDLER.get()
-        {
-            MASKED.set(true);
-            unsafe { handler.as_ref()() };
-            assert!(MASKED.replace(false), "the handler turned interrupts on");
-        }
-    }
-}
-
-impl Cpu for Pestered {
-    fn current(&self) -> CpuId {
-        CpuId::new(0)
-    }
-
-    fn disable_interrupts(&self) -> usize {
-        Self::interrupt();
-        MASKED.replace(true).into()
-    }
-
-    fn restore_interrupts(&self, saved: usize) {
-        MASKED.set(saved != 0);
-        Self::interrupt();
-    }
-}
-
-#[test]
-fn an_interrupt_that_allocates_never_waits_for_its_own_cpu() {
-    let machine = Machine {
-        bytes: MIB,
-        ..Machine::DEFAULT
-    };
-    machine.run_on(Spinning(Pestered), |heap: &TestHeap<_>| {
-        let served = Cell::new(0);
-        let handler: &dyn Fn() = &|| {
-            let page = heap.source().alloc_pages(Request::FRAME);
-            free_all(heap, heap.alloc(64));
-            served.set(
-                served.get()
-                    + usize::from(page.is_ok_and(|page| heap.source().free_pages(page).is_ok())),
-            );
-        };
-        HANDLER.set(Some(unsafe {
-            std::mem::transmute::<&dyn Fn(), NonNull<dyn Fn()>>(handler)
-        }));
-        let cache = RawCache::new(heap, "named", layout(64, 8)).unwrap();
-        free_all(heap, [cache.alloc().unwrap()]);
-        free_all(heap, alloc_many(heap, 500, 64));
-        free_all(heap, alloc_until_full(heap, 100_000));
-        assert_eq!(heap.check(), Ok(()));
-        drop(cache);
-        HANDLER.set(None);
-        assert!(served.get() > 2000 && !MASKED.get());
     });
 }
