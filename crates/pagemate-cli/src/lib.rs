@@ -28,6 +28,8 @@ pub mod script;
 pub mod maps;
 pub mod replay;
 
+pub mod picture;
+
 mod commands;
 
 /// Runs the command that the process's arguments name.

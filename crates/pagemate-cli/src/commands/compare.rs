@@ -1,7 +1,11 @@
 //! `pagemate compare`.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
+use clap::ValueHint;
+
+use super::destination::Destination;
 use super::summary::{LIMIT_OF_THE_METHOD, heap_bytes, what_pinned_means};
 use super::table::{self, row};
 use super::workload::Workload;
@@ -9,6 +13,7 @@ use crate::error::Result;
 use crate::machine::Store;
 use crate::names::EngineName;
 use crate::output::{Output, counted, grouped};
+use crate::picture::Recording;
 use crate::replay::{Figures, Replay, Timing};
 use crate::size::human;
 use crate::trace::Trace;
@@ -16,6 +21,7 @@ use crate::trace::Trace;
 const EXAMPLES: &str = "\
 Examples:
   pagemate compare
+  pagemate compare --html compare.html
   pagemate compare trace.txt --memory 320M
   pagemate compare --json | jq '.[] | [.engine, .pinned_blocks]'";
 
@@ -28,6 +34,9 @@ pub(crate) struct Args {
     /// Print a JSON array, with an object for each engine as `replay --json` gives it
     #[arg(long)]
     json: bool,
+    /// Also write a page with every engine's memory over time, beside the recorded kernel's
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    html: Option<PathBuf>,
 }
 
 /// What is kept of one engine's replay.
@@ -41,16 +50,25 @@ struct Entry {
 impl Args {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
         let (mut trace, setup) = self.workload.load()?;
+        let html = Destination::create("--html", self.html.as_deref(), &self.workload.inputs())?;
+        let mut recording = Recording::default();
         let mut entries = Vec::new();
         for engine in EngineName::ALL {
             let store = Store::default();
-            let replay = Replay::run(&mut trace, engine, &setup, &store, &mut |_| Ok(()))?;
+            let replay = if html.is_some() {
+                recording.replay(&mut trace, engine, &setup, &store, &mut |_| Ok(()))?
+            } else {
+                Replay::run(&mut trace, engine, &setup, &store, &mut |_| Ok(()))?
+            };
             entries.push(Entry {
                 page_bytes: replay.machine.page_size().bytes() as u64,
                 figures: replay.figures,
                 page_timing: replay.page_timing,
                 object_timing: replay.object_timing,
             });
+        }
+        if let Some(mut html) = html {
+            html.append(|file| recording.write(file))?;
         }
         if self.json {
             return out.json_line(

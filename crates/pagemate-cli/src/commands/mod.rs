@@ -6,6 +6,7 @@ mod map;
 mod replay;
 mod run;
 
+mod destination;
 mod summary;
 mod table;
 mod workload;

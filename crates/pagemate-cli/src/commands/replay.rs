@@ -1,23 +1,24 @@
 //! `pagemate replay`.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Write};
+use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::destination::Destination;
 use super::summary;
 use super::workload::Workload;
 use crate::error::{Error, Result};
 use crate::machine::Store;
 use crate::names::{EngineName, ReportName};
 use crate::output::{self, Output};
+use crate::picture::Recording;
 use crate::replay::{Replay, Sample};
 
 const EXAMPLES: &str = "\
 Examples:
   pagemate replay
-  pagemate replay --memory 320M --compact
+  pagemate replay --memory 320M --compact --html replay.html
   pagemate replay trace.txt.zst --map dmesg.txt --reserves linux --show zoneinfo
   trace-cmd report | pagemate replay - --engine list --json
 
@@ -56,6 +57,9 @@ pub(crate) struct Args {
     /// Print the figures as one JSON object
     #[arg(long)]
     json: bool,
+    /// Also write a page with a map of memory over time, beside the recorded kernel's
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    html: Option<PathBuf>,
 }
 
 impl Args {
@@ -65,9 +69,6 @@ impl Args {
                 "the {} engine cannot move pages: --compact needs the zones engine",
                 self.engine
             )));
-        }
-        if let Some(path) = &self.placements {
-            self.workload.protect_inputs_from(path)?;
         }
         let (mut trace, mut setup) = self.workload.load()?;
         setup.compact = self.compact;
@@ -79,17 +80,25 @@ impl Args {
             ));
         }
 
-        let mut placements = self
-            .placements
-            .as_deref()
-            .map(Placements::create)
-            .transpose()?;
+        let mut files = self.workload.inputs();
+        let mut placements =
+            Destination::create("--placements", self.placements.as_deref(), &files)?;
+        files.extend(self.placements.as_deref());
+        let html = Destination::create("--html", self.html.as_deref(), &files)?;
         let mut observer = |sample: &Sample<'_, '_>| match &mut placements {
-            Some(placements) => placements.append(sample),
+            Some(placements) => placements.append(|file| write_placements(file, sample)),
             None => Ok(()),
         };
         let store = Store::default();
-        let replay = Replay::run(&mut trace, self.engine, &setup, &store, &mut observer)?;
+        let replay = if let Some(mut html) = html {
+            let mut recording = Recording::default();
+            let replay =
+                recording.replay(&mut trace, self.engine, &setup, &store, &mut observer)?;
+            html.append(|file| recording.write(file))?;
+            replay
+        } else {
+            Replay::run(&mut trace, self.engine, &setup, &store, &mut observer)?
+        };
 
         match self.show {
             Some(report) => Ok(out.write_all(replay.report(report)?.as_bytes())?),
@@ -99,38 +108,10 @@ impl Args {
     }
 }
 
-/// The file of `--placements`.
-struct Placements<'p> {
-    path: &'p Path,
-    file: BufWriter<File>,
-}
-
-impl<'p> Placements<'p> {
-    fn create(path: &'p Path) -> Result<Self> {
-        if path == Path::new("-") {
-            return Err(Error::bad_input(
-                "--placements needs a file: the results go to standard output",
-            ));
-        }
-        let file = File::create(path).map_err(|error| unwritable(path, &error))?;
-        Ok(Self {
-            path,
-            file: BufWriter::new(file),
-        })
-    }
-
-    fn append(&mut self, sample: &Sample<'_, '_>) -> Result<()> {
-        let mut allocations = sample.changes().filter(|change| change.allocated);
-        allocations
-            .try_for_each(|change| match change.placed {
-                Some(frames) => writeln!(self.file, "{}", frames.start),
-                None => writeln!(self.file, "-"),
-            })
-            .and_then(|()| self.file.flush())
-            .map_err(|error| unwritable(self.path, &error))
-    }
-}
-
-fn unwritable(path: &Path, error: &io::Error) -> Error {
-    Error::bad_input(format_args!("cannot write {}: {error}", path.display()))
+fn write_placements(file: &mut impl Write, sample: &Sample<'_, '_>) -> io::Result<()> {
+    let mut allocations = sample.changes().filter(|change| change.allocated);
+    allocations.try_for_each(|change| match change.placed {
+        Some(frames) => writeln!(file, "{}", frames.start),
+        None => writeln!(file, "-"),
+    })
 }

@@ -4,14 +4,18 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::path::PathBuf;
 
+use anstream::adapter::strip_str;
 use anstream::{AutoStream, ColorChoice};
+use clap::ValueHint;
 use serde::Serialize;
 
+use super::destination::Destination;
 use crate::error::{Error, Result};
 use crate::input::Input;
 use crate::machine::Store;
 use crate::names::EngineName;
 use crate::output::{self, Output, counted};
+use crate::picture::Lesson;
 use crate::script::{Action, Effect, Outcome, Script, Session, Statement};
 use crate::size;
 
@@ -27,6 +31,7 @@ A script describes a machine, and then allocates, frees and looks:
 
 Examples:
   pagemate run examples/scripts/split.mem --engine list
+  pagemate run examples/scripts/merge.mem --engine list --html merge.html
   printf 'ram 1M\\na = alloc 5\\nshow tree\\n' | pagemate run - --engine tree
 
 The exit code is 1 if an `expect` or a `check` fails, and 2 for a mistake in the script.";
@@ -39,6 +44,7 @@ const LISTED_BLOCKS: usize = 4;
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
     /// The script, or - for standard input
+    #[arg(value_hint = ValueHint::FilePath)]
     script: PathBuf,
     /// The allocator
     #[arg(
@@ -52,6 +58,9 @@ pub(crate) struct Args {
     /// Print a line of JSON for each statement after the set-up
     #[arg(long)]
     json: bool,
+    /// Also write a page that steps through each split and merge
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    html: Option<PathBuf>,
 }
 
 impl Args {
@@ -65,19 +74,49 @@ impl Args {
         }
         let store = Store::default();
         let mut session = Session::new(&script, self.engine, &store)?;
+        let html = Destination::create("--html", self.html.as_deref(), &[&self.script])?;
         if !self.json {
             session.use_colours(AutoStream::choice(&io::stdout()) != ColorChoice::Never);
             let pages = counted(session.machine().engine().managed_frames() as u64, "page");
             let page_size = size::human(script.layout.page_size.bytes() as u64);
             writeln!(out, "{}: {pages} of {page_size}", self.engine)?;
         }
+        let Some(mut html) = html else {
+            return self.run_statements(out, &script, &mut session, None);
+        };
+        let mut lesson = Lesson::new(&script, &session);
+        // The steps up to a failure are worth seeing too.
+        let result = self.run_statements(out, &script, &mut session, Some(&mut lesson));
+        if let Some(warning) = lesson.warning() {
+            output::warn(format_args!("{}: {warning}", script.name));
+        }
+        html.append(|file| lesson.write(file))?;
+        result
+    }
+
+    fn run_statements<'a>(
+        &self,
+        out: &mut Output,
+        script: &'a Script,
+        session: &mut Session<'a>,
+        mut lesson: Option<&mut Lesson<'_>>,
+    ) -> Result<()> {
         let mut failures = Vec::new();
         for statement in &script.statements {
             let outcome = session.step(statement)?;
             if self.json {
                 out.json_line(&Row::new(statement, &outcome))?;
             } else {
-                narrate(out, statement, &outcome)?;
+                write!(
+                    out,
+                    "> {}\n{}",
+                    statement.text,
+                    narration(statement, &outcome)
+                )?;
+            }
+            if let Some(lesson) = &mut lesson {
+                let plain = strip_str(&narration(statement, &outcome)).to_string();
+                lesson.add(session, statement, &outcome, &plain);
             }
             if let Effect::Failed(why) = outcome.effect {
                 failures.push(format!("{}, line {}: {why}", script.name, statement.line));
@@ -140,14 +179,13 @@ fn tells_moves(statement: &Statement, outcome: &Outcome) -> bool {
     !outcome.moves.is_empty() || meant_to && outcome.refusal.is_none()
 }
 
-/// Prints a statement and what came of it, for a reader.
-fn narrate(out: &mut Output, statement: &Statement, outcome: &Outcome) -> io::Result<()> {
-    writeln!(out, "> {}", statement.text)?;
+/// What came of a statement, as lines for a reader.
+fn narration(statement: &Statement, outcome: &Outcome) -> String {
     let mut parts = Vec::new();
     match &outcome.effect {
-        Effect::Shown(text) => return out.write_all(text.as_bytes()),
-        Effect::Passed => return writeln!(out, "ok"),
-        Effect::Failed(why) => return writeln!(out, "FAILED: {why}"),
+        Effect::Shown(text) => return text.clone(),
+        Effect::Passed => return "ok\n".into(),
+        Effect::Failed(why) => return format!("FAILED: {why}\n"),
         Effect::Allocated(blocks) => parts.extend(listed("got", blocks)),
         Effect::Freed(blocks) => parts.extend(listed("freed", blocks)),
         Effect::None => {}
@@ -161,7 +199,7 @@ fn narrate(out: &mut Output, statement: &Statement, outcome: &Outcome) -> io::Re
         "{} free",
         counted(outcome.free_pages as u64, "page")
     ));
-    writeln!(out, "{}", parts.join("; "))
+    parts.join("; ") + "\n"
 }
 
 /// `got 256 KiB at 0x0`, or `got 100 x 4 KiB at 0x0, 0x1000, 0x2000, 0x3000, ...`.

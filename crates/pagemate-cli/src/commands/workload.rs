@@ -69,18 +69,12 @@ impl Workload {
         Ok((trace, setup))
     }
 
-    /// Refuses to let `output` be one of the files that are read.
-    pub(super) fn protect_inputs_from(&self, output: &Path) -> Result<()> {
-        let Ok(target) = output.canonicalize() else {
-            return Ok(());
-        };
-        let is_target = |input: &PathBuf| input.canonicalize().is_ok_and(|path| path == target);
-        if target.is_file() && self.trace.iter().chain(&self.map).any(is_target) {
-            let name = output.display();
-            return Err(Error::bad_input(format_args!(
-                "{name} is an input, and would be overwritten"
-            )));
-        }
-        Ok(())
+    /// The files that are read.
+    pub(super) fn inputs(&self) -> Vec<&Path> {
+        self.trace
+            .iter()
+            .chain(&self.map)
+            .map(PathBuf::as_path)
+            .collect()
     }
 }

@@ -1,6 +1,7 @@
 //! Any of the engines, set up over a [`Layout`].
 
 mod heap;
+mod ledger;
 mod store;
 
 use std::fmt;
@@ -18,6 +19,7 @@ use crate::layout::Layout;
 use crate::names::{EngineName, ReportName};
 
 pub use heap::{MappedHeap, Source};
+pub use ledger::{HeapPages, Ledger};
 pub use store::{Store, is_available};
 
 /// The platform of a simulated machine: real locks, and a CPU that is whichever it is told to be.
@@ -119,11 +121,13 @@ impl<'a> Machine<'a> {
     }
 
     /// As [`new`](Self::new), with a heap over the engine. Only the `later` ranges can be added.
+    /// The pages that the heap takes and returns go into the `ledger`, if there is one.
     pub fn with_heap(
         name: EngineName,
         layout: &Layout,
         store: &'a Store,
         later: &[FrameRange],
+        ledger: Option<&'a Ledger>,
     ) -> Result<Self> {
         let (mut machine, map) = (Self::new(name, layout, store)?, layout.map()?);
         let source: Source<'a> = if let Some(memory) = machine.memory {
@@ -134,6 +138,7 @@ impl<'a> Machine<'a> {
             machine.cpu = Some(&shared.platform().0);
             shared
         };
+        let source = ledger.map_or(source, |ledger| store.keep(ledger::Booked(source, ledger)));
         machine.heap = Some(MappedHeap::new(source, map, later, layout.cpus, store)?);
         Ok(machine)
     }

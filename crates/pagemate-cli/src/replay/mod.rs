@@ -10,12 +10,15 @@ mod setup;
 
 use std::time::Duration;
 
+use pagemate::{Frame, FrameRange};
+
 use crate::error::{Error, Result};
 use crate::machine::{Machine, Store};
 use crate::names::{EngineName, ReportName};
 use crate::trace::Trace;
 
 pub use figures::{Figures, ObjectFigures, Pinned};
+pub use objects::HeapSample;
 pub use pages::{Change, Sample};
 pub use setup::{MemorySource, Setup};
 
@@ -45,6 +48,10 @@ pub struct Replay<'a> {
     pub page_timing: Timing,
     /// The time of the object operations.
     pub object_timing: Timing,
+    /// The heap from start to end, in a bounded number of samples; empty if there is none.
+    pub heap_history: Vec<HeapSample>,
+    /// The blocks that compaction moved, each with its new first frame.
+    pub moves: Vec<(FrameRange, Frame)>,
     /// The machine for pages in its last state; for a trace of objects alone, the heap's.
     pub machine: Machine<'a>,
     /// The heap's machine, if that is another.
@@ -61,7 +68,8 @@ impl<'a> Replay<'a> {
         observer: Observer<'_>,
     ) -> Result<Self> {
         let has_objects = trace.objects.events() > 0;
-        let with_heap = || Machine::with_heap(engine, &setup.object_layout(trace), store, &[]);
+        let with_heap =
+            || Machine::with_heap(engine, &setup.object_layout(trace), store, &[], None);
         let mut heap_machine = (has_objects || setup.heap).then(with_heap).transpose()?;
         let mut machine = match heap_machine.take_if(|_| has_objects && trace.pages.events() == 0) {
             Some(machine) => machine,
@@ -70,12 +78,12 @@ impl<'a> Replay<'a> {
 
         let mut figures = Figures::new(trace, &machine);
         let page_timing = pages::replay(trace, &mut machine, &mut figures, observer)?;
-        let object_timing = objects::replay(
+        let (object_timing, heap_history) = objects::replay(
             trace,
             heap_machine.as_ref().unwrap_or(&machine),
             &mut figures,
         )?;
-        pages::count_huge_pages(&machine, setup.compact, &mut figures);
+        let moves = pages::count_huge_pages(&machine, setup.compact, &mut figures);
 
         check(&machine, figures.end_live_pages)?;
         if let Some(machine) = &heap_machine {
@@ -85,6 +93,8 @@ impl<'a> Replay<'a> {
             figures,
             page_timing,
             object_timing,
+            heap_history,
+            moves,
             machine,
             heap_machine,
         })

@@ -3,6 +3,7 @@
 //! Each batch is gone through twice: once under the clock, with nothing but allocator calls and a
 //! table of slots, and once more for the figures.
 
+use std::cell::RefCell;
 use std::hint::black_box;
 use std::ops::Range;
 use std::time::Instant;
@@ -179,13 +180,23 @@ fn refused_free(machine: &Machine<'_>, error: pagemate::Error) -> Error {
 }
 
 /// Counts the huge pages that are to be had at the end, after compaction if `compact` says so.
-pub(super) fn count_huge_pages(machine: &Machine<'_>, compact: bool, figures: &mut Figures) {
+/// Returns the blocks that were moved.
+pub(super) fn count_huge_pages(
+    machine: &Machine<'_>,
+    compact: bool,
+    figures: &mut Figures,
+) -> Vec<(FrameRange, Frame)> {
+    let moves = RefCell::new(Vec::new());
     if let Some(memory) = machine.memory().filter(|_| compact) {
         figures.free_huge_pages_before_compaction = Some(free_huge_pages(machine));
-        // No event follows, so nothing needs to know where the pages went.
-        figures.pages_moved = memory.compact(&|_from, _to| true) as u64;
+        let agree = |from, to| {
+            moves.borrow_mut().push((from, to));
+            true
+        };
+        figures.pages_moved = memory.compact(&agree) as u64;
     }
     figures.free_huge_pages = free_huge_pages(machine);
+    moves.into_inner()
 }
 
 fn free_huge_pages(machine: &Machine<'_>) -> u64 {

@@ -41,7 +41,9 @@ impl Setup {
     pub fn page_layout(&self, trace: &Trace, engine: EngineName) -> Layout {
         let block_bytes = BLOCK_FRAMES * Layout::default().page_size.bytes() as u64;
         let memory = match &self.memory {
-            MemorySource::Trace => one_range(trace.pages.blocks_touched.max(1) * block_bytes),
+            MemorySource::Trace => {
+                one_range(trace.touched_blocks.len().max(1) as u64 * block_bytes)
+            }
             MemorySource::Size(bytes) => one_range(*bytes),
             MemorySource::Map(layout) => layout.clone(),
         };

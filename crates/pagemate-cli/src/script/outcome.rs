@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use pagemate::{Frame, FrameRange};
 
+use crate::machine::HeapPages;
+
 /// The result of one statement.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outcome {
@@ -13,6 +15,8 @@ pub struct Outcome {
     pub effect: Effect,
     /// The blocks that were moved on the way, each with its new first frame.
     pub moves: Vec<(FrameRange, Frame)>,
+    /// The pages that the heap took and returned on the way.
+    pub heap: HeapPages,
     /// Why the allocator refused, if it did. The script goes on.
     pub refusal: Option<String>,
 }

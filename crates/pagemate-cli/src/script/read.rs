@@ -11,6 +11,10 @@ use crate::layout::Layout;
 /// The most lines that a title, a banner or a shell's prompts above a script may take.
 const HEADING_LIMIT: usize = 20;
 
+/// The most lines of a listing, and the most characters of each.
+const LISTING_LINES: usize = 5000;
+const LISTING_CHARS: usize = 160;
+
 /// A script without mistakes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Script {
@@ -22,6 +26,8 @@ pub struct Script {
     pub statements: Vec<Statement>,
     /// The numbers of the lines above the set-up that were passed over as a title or a prompt.
     pub heading: Vec<u64>,
+    /// Its first lines as they were written, comments included, to be shown to a reader.
+    pub listing: Vec<String>,
 }
 
 impl Script {
@@ -61,6 +67,10 @@ struct Reader {
 
 impl Reader {
     fn line(&mut self, line: u64, text: &str) -> Result<(), (u64, Mistake)> {
+        if self.script.listing.len() < LISTING_LINES {
+            let shown = text.trim_end().chars().take(LISTING_CHARS);
+            self.script.listing.push(shown.collect());
+        }
         let words = Words::new(text);
         if words.peek().is_none() {
             return Ok(());

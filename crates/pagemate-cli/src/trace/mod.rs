@@ -58,6 +58,8 @@ pub struct Trace {
     pub flaws: Flaws,
     /// The figures of its page events.
     pub pages: PageFacts,
+    /// The numbers of the 2 MiB blocks that its allocations lay in, ascending.
+    pub touched_blocks: Vec<u64>,
     /// The figures of its object events.
     pub objects: ObjectFacts,
     /// Its page operations.
@@ -138,6 +140,7 @@ impl Trace {
                 }
             }
         }
+        let touched_blocks = pages.touched_blocks();
         let (pages, page_batches) = pages.finish()?;
         let (objects, object_batches) = objects.finish()?;
         Ok(Self {
@@ -145,6 +148,7 @@ impl Trace {
             cpus,
             flaws: Flaws::default(),
             pages,
+            touched_blocks,
             objects,
             page_batches,
             object_batches,

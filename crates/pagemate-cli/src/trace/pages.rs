@@ -84,10 +84,10 @@ pub struct PageFacts {
     pub frees: u64,
     /// The free events that named no live frame.
     pub unmatched_frees: u64,
+    /// The operations that the events come to.
+    pub ops: u64,
     /// The most pages that were live together.
     pub peak_live_pages: u64,
-    /// The 2 MiB blocks that any allocation lay in.
-    pub blocks_touched: u64,
     /// The highest order that was allocated.
     pub top_order: u32,
     /// The number of slots that the operations use.
@@ -149,13 +149,19 @@ impl PageResolver {
         }
     }
 
+    /// The blocks that any allocation lay in, ascending.
+    pub(super) fn touched_blocks(&self) -> Vec<u64> {
+        let mut blocks: Vec<_> = self.touched.iter().copied().collect();
+        blocks.sort_unstable();
+        blocks
+    }
+
     pub(super) fn finish(mut self) -> Result<(PageFacts, Spool<PageBatch>)> {
         if self.facts.events() > self.batch.events {
             self.end_batch()?;
         }
         let facts = PageFacts {
             peak_live_pages: self.tally.peak_live_pages(),
-            blocks_touched: self.touched.len() as u64,
             slots: self.allocations.peak(),
             ..self.facts
         };
@@ -221,6 +227,7 @@ impl PageResolver {
     fn end_batch(&mut self) -> Result<()> {
         self.batch.events = self.facts.events();
         self.batch.recorded = self.tally.occupancy();
+        self.facts.ops += self.batch.ops.len() as u64;
         self.spool.push(&self.batch)?;
         self.batch.ops.clear();
         Ok(())

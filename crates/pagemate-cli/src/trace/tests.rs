@@ -41,7 +41,11 @@ fn the_built_in_trace_has_its_known_figures() {
     let facts = trace.pages;
     assert_eq!((facts.allocs, facts.frees), (170_696, 140_541));
     assert_eq!(
-        (facts.peak_live_pages, facts.blocks_touched, trace.cpus),
+        (
+            facts.peak_live_pages,
+            trace.touched_blocks.len(),
+            trace.cpus
+        ),
         (81_231, 171, 2)
     );
     let last = trace.page_batches.iter().last().unwrap().unwrap();

@@ -1,57 +1,17 @@
-//! `replay`, `compare`, `map` and `completions`, as a user calls them.
+//! Every subcommand, as a user calls it.
+
+#[path = "../common/mod.rs"]
+mod common;
 
 mod map;
+mod picture;
 mod replay;
+mod run;
 
-use std::io::Write;
-use std::process::{Command, Stdio};
+use common::{Finished, command, finish, text};
 
-use serde_json::Value;
-
-struct Finished {
-    code: i32,
-    stdout: String,
-    stderr: String,
-}
-
-/// The command with these blank-separated arguments, in the folder of the samples.
-fn command(arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_pagemate"));
-    command.args(arguments.split_whitespace());
-    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data"));
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-    command
-}
-
-fn finish(mut command: Command, input: impl AsRef<[u8]>) -> Finished {
-    let mut child = command.spawn().unwrap();
-    // The command may refuse its arguments, and be gone before all is written.
-    let _ = child.stdin.take().unwrap().write_all(input.as_ref());
-    let output = child.wait_with_output().unwrap();
-    Finished {
-        code: output.status.code().unwrap(),
-        stdout: String::from_utf8(output.stdout).unwrap(),
-        stderr: String::from_utf8(output.stderr).unwrap(),
-    }
-}
-
-/// What a call that succeeds prints.
-fn text(arguments: &str, input: &str) -> String {
-    let Finished {
-        code,
-        stdout,
-        stderr,
-    } = finish(command(arguments), input);
-    assert_eq!(code, 0, "{arguments}: {stderr}");
-    stdout
-}
-
-fn json(arguments: &str, input: &str) -> Value {
-    serde_json::from_str(&text(&format!("{arguments} --json"), input)).unwrap()
-}
+/// Where the command runs: the folder of the samples.
+const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data");
 
 #[test]
 fn bad_input_exits_with_2_and_names_the_cause() {
@@ -75,11 +35,8 @@ fn bad_input_exits_with_2_and_names_the_cause() {
             "",
             "needs the zones engine",
         ),
-        (
-            "replay --map e820.txt --placements e820.txt",
-            "",
-            "would be overwritten",
-        ),
+        ("run - --html -", "ram 1M", "--html needs a file"),
+        ("compare --html missing/out", "", "cannot write missing/out"),
         (
             "replay --placements missing/out",
             "",
@@ -107,6 +64,15 @@ fn a_closed_pipe_is_no_failure() {
         command.stdout(writer);
         let Finished { code, stderr, .. } = finish(command, "");
         assert_eq!((code, &*stderr), (0, ""), "{arguments}");
+    }
+}
+
+#[test]
+fn the_help_of_every_command_has_examples() {
+    for name in ["", "replay", "compare", "run", "map", "completions"] {
+        let help = text(&format!("{name} --help"), "");
+        let (_, examples) = help.split_once("Examples:").expect(name);
+        assert!(examples.contains(&format!("pagemate {name}")), "{help}");
     }
 }
 

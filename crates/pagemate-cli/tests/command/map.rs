@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::{json, text};
+use crate::common::{json, text};
 
 #[test]
 fn the_samples_have_their_known_pages() {

@@ -1,25 +1,15 @@
 use serde_json::Value;
 
-use crate::{Finished, command, finish, json, text};
+use crate::common::{ENGINES, Finished, command, counts, finish, json, text};
 
-const OBJECTS: &str = "../../../../bench/data/objects.trace.zst";
-
-fn alloc(cpu: u32, pfn: u64, order: u32, flags: &str) -> String {
+pub(crate) fn alloc(cpu: u32, pfn: u64, order: u32, flags: &str) -> String {
     format!(
         "  make-7 [{cpu:03}] ..... 1.5: mm_page_alloc: page=1 pfn={pfn:#x} order={order} gfp_flags={flags}\n"
     )
 }
 
-fn free(cpu: u32, pfn: u64, order: u32) -> String {
+pub(crate) fn free(cpu: u32, pfn: u64, order: u32) -> String {
     format!("  make-7 [{cpu:03}] ..... 1.5: mm_page_free: page=1 pfn={pfn:#x} order={order}\n")
-}
-
-fn counts<const N: usize>(figures: &Value, keys: [&str; N]) -> [u64; N] {
-    keys.map(|key| {
-        figures[key]
-            .as_u64()
-            .unwrap_or_else(|| panic!("no {key} in {figures}"))
-    })
 }
 
 /// The pinned blocks under the engine, as recorded and at least, to two places.
@@ -34,9 +24,18 @@ fn pinned(figures: &Value) -> [String; 3] {
 
 /// The figures of a replay, and the lines of its `--placements`.
 fn placed(arguments: &str, trace: &str) -> (Value, Vec<Option<u64>>) {
+    placed_with(arguments, &[], trace)
+}
+
+/// The same, with `more` arguments, which may hold blanks.
+pub(crate) fn placed_with(
+    arguments: &str,
+    more: &[&str],
+    trace: &str,
+) -> (Value, Vec<Option<u64>>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut command = command(&format!("replay {arguments} --json --placements"));
-    command.arg(file.path());
+    command.arg(file.path()).args(more);
     let Finished {
         code,
         stdout,
@@ -99,7 +98,7 @@ fn a_failed_allocation_is_counted_and_its_frees_are_skipped() {
         alloc(0, 0x400, 1, "GFP_KERNEL"),
         free(0, 0x999, 0),
     ];
-    for engine in ["zones", "list", "tree", "first-fit", "best-fit"] {
+    for engine in ENGINES {
         let (figures, frames) = placed(
             &format!("- --memory 16K --engine {engine}"),
             &trace.concat(),
@@ -222,30 +221,12 @@ fn flaws_are_warned_about_on_standard_error() {
 #[test]
 fn compare_has_every_engine_as_replay_gives_it() {
     let trace = alloc(0, 0x100, 2, "GFP_KERNEL") + &alloc(1, 0x400, 0, "GFP_USER|__GFP_MOVABLE");
-    let engines = ["zones", "list", "tree", "first-fit", "best-fit"];
-    let singly = engines.map(|engine| json(&format!("replay - --engine {engine}"), &trace));
+    let singly = ENGINES.map(|engine| json(&format!("replay - --engine {engine}"), &trace));
     assert_eq!(json("compare -", &trace), Value::from(singly.to_vec()));
     let table = text("compare -", &trace);
-    for row in engines.iter().chain(&["Linux, as recorded", "minimum"]) {
+    for row in ENGINES.iter().chain(&["Linux, as recorded", "minimum"]) {
         assert!(table.contains(&format!("\n  {row} ")), "{row}: {table}");
     }
-}
-
-#[test]
-fn the_object_trace_gives_its_known_figures() {
-    let figures = json(&format!("replay {OBJECTS}"), "");
-    let keys = [
-        "object_allocs",
-        "peak_live_bytes",
-        "end_live_objects",
-        "failed_allocs",
-    ];
-    assert_eq!(counts(&figures, keys), [82_472, 11_475_049, 24_656, 0]);
-    let [heap_pages] = counts(&figures, ["peak_heap_pages"]);
-    assert!(
-        (11_475_049..=11_475_049 * 5 / 4).contains(&(heap_pages * 4096)),
-        "{heap_pages}"
-    );
 }
 
 #[test]

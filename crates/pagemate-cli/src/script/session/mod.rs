@@ -17,7 +17,7 @@ use super::snapshot::{Segment, Snapshot, Use, addresses};
 use super::statement::{Action, Statement, View};
 use super::views;
 use crate::error::{Error, Result};
-use crate::machine::{self, Machine, Store};
+use crate::machine::{self, Ledger, Machine, Store};
 use crate::names::{EngineName, ReportName};
 
 /// What a statement did, and why it did no more.
@@ -37,6 +37,7 @@ pub struct Session<'a> {
     log: &'a MoveLog,
     /// The moves of the running statement that they have followed.
     moves: Vec<(FrameRange, Frame)>,
+    ledger: &'a Ledger,
     /// The frames that the engine has been given, online or not.
     known: RangeSet<usize>,
     online: RangeSet<usize>,
@@ -56,8 +57,9 @@ impl<'a> Session<'a> {
                 _ => {}
             }
         }
+        let ledger = &*store.keep(Ledger::default());
         let machine = if uses_heap {
-            Machine::with_heap(engine, &script.layout, store, &later)?
+            Machine::with_heap(engine, &script.layout, store, &later, Some(ledger))?
         } else {
             Machine::new(engine, &script.layout, store)?
         };
@@ -73,6 +75,7 @@ impl<'a> Session<'a> {
             holdings: Holdings::default(),
             log,
             moves: Vec::new(),
+            ledger,
             online: known.clone(),
             known,
             coloured: false,
@@ -89,6 +92,11 @@ impl<'a> Session<'a> {
         &self.machine
     }
 
+    /// The frames that the engine manages now.
+    pub fn managed(&self) -> &RangeSet<usize> {
+        &self.online
+    }
+
     /// Runs the script's next statement. It is an error only if that passes a limit, or if the
     /// allocator moves what must not move.
     pub fn step(&mut self, statement: &'a Statement) -> Result<Outcome> {
@@ -102,6 +110,7 @@ impl<'a> Session<'a> {
             free_pages: self.machine.engine().free_frames(),
             effect,
             moves: std::mem::take(&mut self.moves),
+            heap: self.ledger.settle(),
             refusal,
         })
     }

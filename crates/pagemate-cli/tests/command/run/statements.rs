@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::{ENGINES, addresses, error, finish, pagemate, rows, run_json, text};
+use super::{ENGINES, addresses, command, error, finish, rows, run_json, text};
 
 #[test]
 fn json_has_a_line_for_each_statement_after_the_set_up() {
@@ -139,7 +139,7 @@ fn a_failed_expectation_exits_with_1_after_the_rest_has_run() {
 #[test]
 fn the_map_reads_the_same_with_and_without_colour() {
     let script = "ram 32K\nram 40K..48K\nalloc 1\nalloc 1 movable\nalloc 2 reclaimable\nshow map";
-    let command = || pagemate(&["run", "-", "--engine", "tree"]);
+    let command = || command("run - --engine tree");
     let plain = finish(command(), script).stdout;
     assert!(plain.contains("0x0000 UMRR....--..\n"), "{plain}");
     let mut forced = command();

@@ -1,8 +1,36 @@
-//! The example scripts run, and the manual shows what the command really prints.
+//! The command on files elsewhere in the repository, which the crate's package does not have: the
+//! example scripts, the manual and the benchmarks' object trace.
+
+mod common;
 
 use std::fs;
+use std::path::Path;
 
-use crate::{ENGINES, finish, pagemate, repository};
+use common::{ENGINES, command, counts, finish, json};
+
+/// Where the command runs.
+const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+fn repository() -> &'static Path {
+    Path::new(FOLDER)
+}
+
+#[test]
+fn the_object_trace_gives_its_known_figures() {
+    let figures = json("replay bench/data/objects.trace.zst", "");
+    let keys = [
+        "object_allocs",
+        "peak_live_bytes",
+        "end_live_objects",
+        "failed_allocs",
+    ];
+    assert_eq!(counts(&figures, keys), [82_472, 11_475_049, 24_656, 0]);
+    let [heap_pages] = counts(&figures, ["peak_heap_pages"]);
+    assert!(
+        (11_475_049..=11_475_049 * 5 / 4).contains(&(heap_pages * 4096)),
+        "{heap_pages}"
+    );
+}
 
 #[test]
 fn every_example_runs_on_every_engine() {
@@ -12,7 +40,9 @@ fn every_example_runs_on_every_engine() {
     for path in paths {
         let path = path.to_str().unwrap();
         for engine in ENGINES {
-            let finished = finish(pagemate(&["run", path, "--engine", engine]), "");
+            let mut run = command(&format!("run --engine {engine}"));
+            run.arg(path);
+            let finished = finish(run, "");
             let (code, stderr) = (finished.code, finished.stderr.as_str());
             assert_eq!((code, stderr), (0, ""), "{path} on {engine}");
         }
@@ -37,11 +67,11 @@ fn the_manual_shows_real_output() {
     }
 }
 
-fn output_of(command: &str) -> String {
-    let output = match command.split(' ').collect::<Vec<_>>()[..] {
-        ["cat", path] => fs::read_to_string(repository().join(path)).unwrap(),
-        ["pagemate", ref arguments @ ..] => finish(pagemate(arguments), "").stdout,
-        _ => panic!("cannot run `{command}`"),
+fn output_of(line: &str) -> String {
+    let output = match line.split_once(' ') {
+        Some(("cat", path)) => fs::read_to_string(repository().join(path)).unwrap(),
+        Some(("pagemate", arguments)) => finish(command(arguments), "").stdout,
+        _ => panic!("cannot run `{line}`"),
     };
     output
         .lines()

@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
-use crate::{addresses, error, text};
+use super::{addresses, error, text};
 
 const MIB: u64 = 1 << 20;
 
 fn rows(script: &str) -> Vec<Value> {
-    crate::rows("zones", script)
+    super::rows("zones", script)
 }
 
 fn count(row: &Value, field: &str) -> u64 {

@@ -1,6 +1,6 @@
 //! `malloc`, on every engine.
 
-use crate::{ENGINES, addresses, error, rows, text};
+use super::{ENGINES, addresses, error, rows, text};
 
 #[test]
 fn objects_are_aligned_and_apart_and_lie_in_the_scripts_ram() {

@@ -1,6 +1,6 @@
 //! Scripts with mistakes, past the limits, and as people save them.
 
-use crate::run_json;
+use super::run_json;
 
 /// The message for a script that must be refused before any of it runs.
 fn refusal(script: &str) -> String {
