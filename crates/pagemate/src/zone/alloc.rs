@@ -196,7 +196,7 @@ impl<'a> Zone<'a> {
         let (mut left, mut largest_used) = (most, 0);
         block.bitmap.blocks(order, |index, found| {
             let count = left.min(1 << (found - order));
-            block.bitmap.clear(index..index + (count << order));
+            block.bitmap.clear_block(index, count << order);
             taken(block.first() + index, count);
             (left, largest_used) = (left - count, found);
             left > 0

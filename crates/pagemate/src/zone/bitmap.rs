@@ -50,6 +50,13 @@ fn largest_group(mut groups: u64) -> u32 {
     largest
 }
 
+/// Whether an aligned group of `order` is all set: the test for a zero byte, at any width.
+#[inline(always)]
+const fn has_group(word: u64, order: u32) -> bool {
+    let starts = STARTS[order as usize];
+    (!word).wrapping_sub(starts) & word & starts.rotate_right(1) != 0
+}
+
 /// `count` bits from bit `start`, for a count from 1 to 64.
 #[inline(always)]
 pub(super) const fn bits(start: usize, count: usize) -> u64 {
@@ -108,12 +115,14 @@ impl Bitmap {
         set.sum::<u32>() as usize
     }
 
-    /// Sets `mask` in one word. Returns the order of the largest free block that touches the word,
-    /// or of a larger one.
+    /// Sets `mask` in one word. Returns the order of the largest free block, which was `largest`.
     #[inline(always)]
-    pub(super) fn set_in_word(&self, word: usize, mask: u64) -> u32 {
+    pub(super) fn set_in_word(&self, word: usize, mask: u64, largest: u32) -> u32 {
         let value = self.word(word).get() | mask;
         self.word(word).set(value);
+        if !has_group(value, WORD_ORDER.min(largest + 1)) {
+            return largest;
+        }
         if value == u64::MAX {
             return WORD_ORDER + largest_group(self.full_words());
         }
@@ -122,9 +131,9 @@ impl Bitmap {
 
     /// Sets `range`, and returns an order as [`set_in_word`](Self::set_in_word) does.
     #[inline]
-    pub(super) fn set(&self, range: Range<usize>) -> u32 {
-        masks(range).fold(0, |largest, (word, mask)| {
-            largest.max(self.set_in_word(word, mask))
+    pub(super) fn set(&self, range: Range<usize>, largest: u32) -> u32 {
+        masks(range).fold(largest, |largest, (word, mask)| {
+            self.set_in_word(word, mask, largest)
         })
     }
 
@@ -133,6 +142,16 @@ impl Bitmap {
         for (word, mask) in masks(range) {
             self.word(word).set(self.word(word).get() & !mask);
         }
+    }
+
+    /// Clears `count` bits from `start`, which are all or the front of one aligned block.
+    #[inline(always)]
+    pub(super) fn clear_block(&self, start: usize, count: usize) {
+        if count > 64 {
+            return self.clear(start..start + count);
+        }
+        let word = self.word(start / 64);
+        word.set(word.get() & !bits(start, count));
     }
 
     /// A bit for each word that is all set.
@@ -233,7 +252,7 @@ mod tests {
                 let setting = rng.u32(..3) > 0;
                 free[range.clone()].fill(setting);
                 if setting {
-                    assert_eq!(bitmap.set(range).max(before), bitmap.largest());
+                    assert_eq!(bitmap.set(range, before), bitmap.largest());
                 } else {
                     bitmap.clear(range);
                 }

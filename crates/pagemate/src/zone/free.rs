@@ -223,7 +223,7 @@ impl<'a> Zone<'a> {
                     mask |= bits(parcel.first, size);
                     rest = others;
                 }
-                largest = largest.max(block.bitmap.set_in_word(word, mask));
+                largest = block.bitmap.set_in_word(word, mask, largest);
             }
             let count = (before - rest.len()) << order;
             unpin(block, count, owner);
@@ -260,7 +260,7 @@ impl<'a> Zone<'a> {
     #[inline(never)]
     fn release_part(&mut self, piece: Piece<'a>) {
         let block = piece.block;
-        let largest = block.largest().max(block.bitmap.set(piece.indices()));
+        let largest = block.bitmap.set(piece.indices(), block.largest());
         self.credit(block, piece.len(), largest);
     }
 

@@ -49,14 +49,18 @@ const fn sufficient(order: u32) -> u64 {
 /// The list that a pageblock belongs on, unless it is [`Kind::Whole`].
 #[inline(always)]
 pub(super) fn list_for(block: &Pageblock) -> Option<List> {
-    let (kind, free) = (block.kind(), block.free());
+    list_with(block.kind(), block.free(), block.pinned(), block.largest())
+}
+
+#[inline(always)]
+fn list_with(kind: Kind, free: usize, pinned: usize, largest: u32) -> Option<List> {
     // Movable pages in a pinned pageblock are no reason to fill it further.
     let weight = match kind {
-        Kind::Unmovable | Kind::Reclaimable => block.pinned(),
+        Kind::Unmovable | Kind::Reclaimable => pinned,
         _ => FRAMES - free,
     };
     let grade = u32::from(GRADE[(weight / 32).min(GRADE.len() - 1)]);
-    (free > 0).then(|| List::new(kind, grade * ORDERS + block.largest()))
+    (free > 0).then(|| List::new(kind, grade * ORDERS + largest))
 }
 
 /// The order of the largest free block among the slots in `mask`.
@@ -130,24 +134,24 @@ impl<'a> Zone<'a> {
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.
     #[inline(always)]
     pub(super) fn refile(&mut self, block: &'a Pageblock<'a>, trend: Trend) {
-        let mut kind = block.kind();
+        let (mut kind, free, pinned) = (block.kind(), block.free(), block.pinned());
         if kind != Kind::Reserve {
-            if block.free() == FRAMES {
+            if free == FRAMES {
                 return self.close(block);
             }
-            if block.pinned() == 0 {
+            if pinned == 0 {
                 kind = Kind::Movable;
                 block.set_kind(kind);
             }
         }
-        let list = list_for(block);
+        let list = list_with(kind, free, pinned, block.largest());
         if list != List::of(block) {
             self.lists.remove(block);
             if let Some(list) = list {
                 self.lists.push(list, End::Front, block);
             }
         }
-        let draining = trend == Trend::Emptying && (1..DRAINING).contains(&block.pinned());
+        let draining = trend == Trend::Emptying && (1..DRAINING).contains(&pinned);
         block.header.advice.set(match kind {
             _ if block.is_isolated() => Advice::RETURN,
             Kind::Reserve | Kind::Whole => Advice::RETURN,
