@@ -52,27 +52,23 @@ impl<'a, P: Platform> Memory<'a, P> {
         {
             return Ok(frame);
         }
-        let plain = if u32::from(order) == Order::PAGEBLOCK.get() {
-            self.alloc_pageblock(owner)
-        } else {
-            self.alloc_plain(order, owner)
-        };
-        match plain {
+        if u32::from(order) == Order::PAGEBLOCK.get()
+            && let Some(frame) = self.alloc_pageblock(owner)
+        {
+            return Ok(frame);
+        }
+        match self.alloc_plain(order, owner) {
             Some(frame) => Ok(frame),
             // The copy keeps the request out of memory on the paths above.
             None => self.alloc_planned(caller, &{ request }),
         }
     }
 
-    /// The short path of huge pages: a whole pageblock from the highest zone of this CPU's node.
+    /// The short path of huge pages: it makes no call, and declines whatever would need one.
     #[inline(never)]
     fn alloc_pageblock(&self, owner: Owner) -> Option<Frame> {
-        let zones = match self.nodes() {
-            1 => self.zones,
-            _ => self.zones_of(self.local_node()),
-        };
-        let highest = zones.iter().rfind(|zone| zone.is_populated())?;
-        self.lock(highest).alloc_pageblock(owner)
+        let zone = self.shared.first_choice.get()?;
+        zone.state.try_lock(&self.platform)?.alloc_pageblock(owner)
     }
 
     /// Takes a block from this CPU's node, if a zone there is above its low watermark.

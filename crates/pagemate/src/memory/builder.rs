@@ -3,7 +3,7 @@
 use core::mem::MaybeUninit;
 
 use super::cache::{self, Cache, MAX_BATCH};
-use super::free::Site;
+use super::free::Locale;
 use super::zoning::{Part, Zoning, check_zone_size};
 use super::{Control, Deferral, Events, Locality, Memory, Reserves, Shared};
 use super::{ZoneCell, ZoneLimits, ZoneState, topology};
@@ -11,7 +11,7 @@ use crate::atomic::AtomicU8;
 use crate::error::{Error, Limit};
 use crate::map::MemoryMap;
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::raw::{Budget, Carver, Link, Locked, PerCpu};
 use crate::units::{CpuId, FrameRange, NodeId, Order};
 use crate::zone::{Advice, Section, Sections, State, Zone};
 
@@ -177,7 +177,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
-            home: Site::largest(shared.sections, zones),
+            home: Locale::largest(shared.sections, zones),
             zones,
             shared,
         };
@@ -214,6 +214,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         };
         Ok(carver.one(Shared {
             sections,
+            first_choice: Link::none(),
             zoning: sizes.zoning,
             node_order,
             cpu_nodes,

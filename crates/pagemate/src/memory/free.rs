@@ -10,14 +10,14 @@ use crate::zone::{
 };
 
 /// What a free needs to know of a section and of its zone.
-pub(super) struct Site<'a, P: Platform> {
+pub(super) struct Locale<'a, P: Platform> {
     blocks: Blocks<'a>,
     zone: &'a ZoneCell<'a, P>,
     advice: &'a Advice,
     node: NodeId,
 }
 
-impl<'a, P: Platform> Site<'a, P> {
+impl<'a, P: Platform> Locale<'a, P> {
     #[inline(always)]
     fn new(blocks: Blocks<'a>, zone: &'a ZoneCell<'a, P>) -> Self {
         Self {
@@ -81,10 +81,13 @@ impl<'a> Call<'a> {
     /// The stack on which this CPU may keep a small block. It must be asked under the cache's
     /// lock, so that a drain which follows a change of advice misses no block.
     #[inline(always)]
-    fn stack<P: Platform>(self, cache: &Cache, site: &Site<P>) -> Option<StackId> {
-        (site.node == cache.node).then_some(())?;
+    fn stack<P: Platform>(self, cache: &Cache, locale: &Locale<P>) -> Option<StackId> {
+        (locale.node == cache.node).then_some(())?;
         let class = self.state.cache_class(self.caller);
-        Some(StackId::new(class, self.block.advise(class, site.advice)?))
+        Some(StackId::new(
+            class,
+            self.block.advise(class, locale.advice)?,
+        ))
     }
 
     /// Pushes the block, unless the stack is full or another CPU is freeing it too.
@@ -143,18 +146,18 @@ impl<'a, P: Platform> Memory<'a, P> {
     #[inline(always)]
     fn free_quickly(
         &self,
-        site: &Site<'a, P>,
+        locale: &Locale<'a, P>,
         caller: Caller,
         first: Frame,
         size: Option<usize>,
     ) -> Option<usize> {
-        let call = Call::new(site.blocks.get(first)?, caller, first, size);
+        let call = Call::new(locale.blocks.get(first)?, caller, first, size);
         if call.is_small() {
             let mut cache = self.caches.try_local(&self.platform)?;
-            let id = call.stack(&cache, site)?;
+            let id = call.stack(&cache, locale)?;
             return call.keep(&mut cache, id).then_some(call.count());
         }
-        (call.is_pageblock() && self.free_pageblock(site.zone, call.block, call.state))
+        (call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state))
             .then_some(PAGEBLOCK_FRAMES)
     }
 
@@ -178,11 +181,11 @@ impl<'a, P: Platform> Memory<'a, P> {
     ) -> Result<usize, Error> {
         let wild = Error::WildFree(first);
         let section = self.shared.sections.find(first).ok_or(wild)?;
-        let site = Site::new(section.blocks, self.zones.get(section.zone).ok_or(wild)?);
-        let call = Call::new(site.blocks.get(first).ok_or(wild)?, caller, first, size);
+        let locale = Locale::new(section.blocks, self.zones.get(section.zone).ok_or(wild)?);
+        let call = Call::new(locale.blocks.get(first).ok_or(wild)?, caller, first, size);
         if call.is_small() && self.shared.batch > 1 {
             let mut cache = self.caches.local(&self.platform);
-            if let Some(id) = call.stack(&cache, &site) {
+            if let Some(id) = call.stack(&cache, &locale) {
                 if cache.is_full(id) {
                     let batch = cache.batch(id);
                     self.spill(&mut cache, id, batch);
@@ -191,10 +194,10 @@ impl<'a, P: Platform> Memory<'a, P> {
                     return Ok(call.count());
                 }
             }
-        } else if call.is_pageblock() && self.free_pageblock(site.zone, call.block, call.state) {
+        } else if call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state) {
             return Ok(PAGEBLOCK_FRAMES);
         }
-        self.lock(site.zone).free(call.block, first, size, caller)
+        self.lock(locale.zone).free(call.block, first, size, caller)
     }
 
     /// Gives the `count` oldest blocks of a stack back to their zones.

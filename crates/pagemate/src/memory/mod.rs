@@ -32,13 +32,13 @@ use core::ops::{Deref, DerefMut};
 
 use crate::atomic::{AtomicU8, Ordering};
 use crate::platform::Platform;
-use crate::raw::{Guard, Locked, PerCpu};
+use crate::raw::{Guard, Link, Locked, PerCpu};
 use crate::request::ZoneKind;
 use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
 use crate::zone::{Advice, Piece, Sections, Zone};
 use cache::Cache;
 use compact::Deferral;
-use free::Site;
+use free::Locale;
 use stats::{Events, Locality};
 use zoning::Zoning;
 
@@ -66,7 +66,7 @@ pub struct Memory<'a, P: Platform> {
     platform: P,
     caches: PerCpu<'a, P, Cache<'a>>,
     /// The largest section at set-up, whose frames are freed without a search.
-    home: Site<'a, P>,
+    home: Locale<'a, P>,
     /// Node by node, and lowest first within a node.
     zones: &'a [ZoneCell<'a, P>],
     shared: &'a Shared<'a, P>,
@@ -91,6 +91,8 @@ pub(crate) struct ZoneState<'a> {
 /// What is needed off the fast paths.
 struct Shared<'a, P: Platform> {
     sections: &'a Sections<'a>,
+    /// The highest zone with memory, if there is one node and the top order allows huge pages.
+    first_choice: Link<'a, ZoneCell<'a, P>>,
     zoning: Zoning,
     /// For each node, every node in the order in which it is tried.
     node_order: &'a [NodeId],

@@ -3,7 +3,7 @@
 use super::{Control, Memory};
 use crate::platform::Platform;
 use crate::request::ZoneKind;
-use crate::units::PageSize;
+use crate::units::{Order, PageSize};
 use crate::zone::{Marks, PAGEBLOCK_FRAMES};
 
 const KINDS: usize = ZoneKind::ALL.len();
@@ -179,6 +179,10 @@ impl<'a, P: Platform> Memory<'a, P> {
                 self.lock(zone).set_marks(&machine.marks(zone.kind, &node));
                 zone.set_populated(node[zone.kind as usize] > 0);
             }
+        }
+        if self.nodes() == 1 && self.top_order() >= Order::PAGEBLOCK {
+            let highest = self.zones.iter().rfind(|zone| zone.is_populated());
+            self.shared.first_choice.set(highest);
         }
     }
 }

@@ -80,6 +80,15 @@ impl<'a> Carver<'a> {
         Ok(unsafe { slots.assume_init_mut() })
     }
 
+    /// As [`slice`](Self::slice), with the length in the type. It is not built on the stack.
+    pub(crate) fn array<T, const N: usize>(
+        &mut self,
+        make: impl FnMut(usize) -> T,
+    ) -> Result<&'a mut [T; N], Error> {
+        let short = self.short();
+        self.slice(N, make)?.first_chunk_mut().ok_or(short)
+    }
+
     /// One value.
     pub(crate) fn one<T>(&mut self, value: T) -> Result<&'a mut T, Error> {
         let short = self.short();

@@ -41,6 +41,19 @@ impl<P: Platform, T> Locked<P, T> {
         Guard::held(self, platform, saved)
     }
 
+    /// As [`lock`](Self::lock) where that needs no wait and no call, for fast paths.
+    #[inline(always)]
+    pub(crate) fn try_lock<'g>(&'g self, platform: &'g P) -> Option<Guard<'g, P, T>> {
+        // SAFETY: the guard restores the state, or else the last lines do.
+        let saved = unsafe { platform.disable_interrupts() };
+        if platform.try_lock(&self.lock) {
+            return Some(Guard::held(self, platform, saved));
+        }
+        // SAFETY: `saved` is the latest state.
+        unsafe { platform.restore_interrupts(saved) };
+        None
+    }
+
     #[inline(always)]
     fn pointer(&self) -> *mut T {
         #[cfg(not(loom))]

@@ -49,7 +49,7 @@ pub(super) fn pin(block: &Pageblock, count: usize, owner: Owner) {
         block.set_pinned(block.pinned() + count);
     }
     if matches!(block.kind(), Kind::Whole | Kind::Movable) {
-        block.set_kind(owner.migrate_type().into());
+        block.set_kind_of(owner);
     }
 }
 
@@ -63,21 +63,19 @@ impl<'a> Zone<'a> {
         Some(Frame::new(first))
     }
 
-    /// Allocates one whole pageblock, if the zone has it to spare for a request that names no zone.
+    /// Allocates one whole pageblock, if that is quick and the zone has plenty for a plain request.
     #[inline(always)]
     pub(crate) fn alloc_pageblock(&mut self, owner: Owner) -> Option<Frame> {
         let left = self.counts.free.checked_sub(FRAMES)?;
-        if left < self.marks.plenty_from[usize::from(!owner.pins())] || self.top < Order::PAGEBLOCK
-        {
-            return None;
-        }
-        let block = self.take_whole(Order::PAGEBLOCK.get())?;
+        (left >= self.marks.plenty_from[usize::from(!owner.pins())]).then_some(())?;
+        (left >= self.advice_holds.start).then_some(())?;
+        let block = self.take_pageblock()?;
         block.set_free(0);
         block.set_pinned(if owner.pins() { FRAMES } else { 0 });
-        block.set_kind(owner.migrate_type().into());
+        block.set_kind_of(owner);
         block.set_state(0, State::block(Order::PAGEBLOCK.get() as u8, owner));
         self.counts.free = left;
-        self.count_taken(FRAMES);
+        self.counts.note_taken(FRAMES);
         Some(block.frame(0))
     }
 

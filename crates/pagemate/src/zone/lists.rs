@@ -49,7 +49,7 @@ pub(super) struct Lists<'a> {
 }
 
 /// The first member of every list.
-pub(crate) type Heads<'a> = [Option<&'a Pageblock<'a>>];
+type Heads<'a> = [Option<&'a Pageblock<'a>>; LISTS];
 /// The length of [`Heads`].
 pub(crate) const LISTS: usize = SLOTS * Kind::ALL.len();
 

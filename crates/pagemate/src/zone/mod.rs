@@ -69,6 +69,12 @@ impl Counts {
     pub(crate) fn out(&self) -> usize {
         self.managed - self.free - self.isolated
     }
+
+    #[inline(always)]
+    fn note_taken(&mut self, count: usize) {
+        self.taken = self.taken.wrapping_add(count as u64);
+        self.peak = self.peak.max(self.out());
+    }
 }
 
 pub(crate) struct Zone<'a> {
@@ -111,7 +117,7 @@ impl<'a> Zone<'a> {
                 span: FrameRange::from(0..0),
             },
             marks: Marks::NONE,
-            lists: Lists::new(carver.slice(LISTS, |_| None)?),
+            lists: Lists::new(carver.array(|_| None)?),
             reserve_blocks: 0,
             near: (FrameRange::from(0..0), Blocks::default()),
             sections,
@@ -153,9 +159,7 @@ impl<'a> Zone<'a> {
     /// Notes that `count` frames have been handed out.
     #[inline(always)]
     fn count_taken(&mut self, count: usize) {
-        let counts = &mut self.counts;
-        counts.taken = counts.taken.wrapping_add(count as u64);
-        counts.peak = counts.peak.max(counts.out());
+        self.counts.note_taken(count);
         self.advise();
     }
 }

@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use super::bitmap::{Bitmap, FRAMES};
-use super::state::State;
+use super::state::{Owner, State};
 use crate::atomic::{AtomicU8, AtomicU32, GuardedU8, GuardedU16, Ordering};
 use crate::raw::Link;
 use crate::request::MigrateType;
@@ -190,6 +190,12 @@ impl Pageblock<'_> {
     #[inline(always)]
     pub(super) fn set_kind(&self, kind: Kind) {
         self.header.kind.set(kind as u8);
+    }
+
+    /// Makes it of the owner's migrate type.
+    #[inline(always)]
+    pub(super) fn set_kind_of(&self, owner: Owner) {
+        self.header.kind.set(owner.type_number());
     }
 
     pub(super) fn refused(&self) -> bool {

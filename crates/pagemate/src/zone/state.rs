@@ -38,6 +38,12 @@ impl Owner {
         }
     }
 
+    /// The number of its migrate type.
+    #[inline(always)]
+    pub(super) const fn type_number(self) -> u8 {
+        self.0 & TYPE_BITS
+    }
+
     #[inline(always)]
     pub(crate) const fn is(self, caller: Caller) -> bool {
         self.0 & Caller::Heap as u8 == caller as u8

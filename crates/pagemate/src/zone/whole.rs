@@ -20,23 +20,24 @@ impl<'a> Zone<'a> {
     /// of `order`. The caller accounts for the frames.
     #[inline(always)]
     pub(super) fn take_whole(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
-        if let Some(exact) = self.lists.pop(list(order)) {
-            return Some(exact);
-        }
-        if let Some(twice) = self.lists.pop(list(order + 1)) {
-            self.split_around(twice, order..order + 1);
-            return Some(twice);
-        }
-        self.split_larger(order)
-    }
-
-    #[inline(never)]
-    fn split_larger(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
         let sufficient = self.lists.mask(Kind::Whole) >> order;
         let found = order + core::num::NonZero::new(sufficient)?.trailing_zeros();
         let first = self.lists.pop(list(found))?;
         self.split_around(first, order..found);
         Some(first)
+    }
+
+    /// The same for one pageblock, if that takes at most one split, in the section last used.
+    #[inline(always)]
+    pub(super) fn take_pageblock(&mut self) -> Option<&'a Pageblock<'a>> {
+        if let Some(lone) = self.lists.pop(list(PAGEBLOCK)) {
+            return Some(lone);
+        }
+        let pair = self.lists.first(list(PAGEBLOCK + 1))?;
+        let upper = self.near.1.get(pair.frame(FRAMES))?;
+        self.lists.pop(list(PAGEBLOCK + 1));
+        self.lists.push(list(PAGEBLOCK), End::Front, upper);
+        Some(pair)
     }
 
     /// The pageblock that starts at `frame`, if that can be a whole one of this zone.
