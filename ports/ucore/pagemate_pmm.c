@@ -36,8 +36,8 @@ static void *address_of(size_t frame) { return (void *)(frame * PGSIZE + direct_
 /* The first frame that the kernel will never map. */
 static size_t top_frame(void) { return (KERNTOP - direct_map()) / PGSIZE; }
 
-/* The first frame that is not mapped yet. x86 starts with 4 MiB, and boot_map_segment writes to each
- * page table that it gets. */
+/* The first frame that is not mapped yet. x86 starts with 4 MiB, and boot_map_segment writes to
+ * each page table that it gets. */
 static size_t unmapped_frame(void) {
 #ifdef __i386__
     size_t last = PDX(KERNTOP - 1), entry = PDX(KERNBASE);
@@ -216,7 +216,7 @@ static void manager_free(struct Page *base, size_t n) {
     clear_pages(base, n);
 }
 
-/* The kernel expects a kmalloc and a kfree to leave the count as it was, so empty slabs go first. */
+/* A kmalloc and its kfree must leave the count as it was, so empty slabs go first. */
 static size_t manager_count(void) {
     pagemate_shrink(pm);
     return pagemate_free_page_count(pm);
@@ -232,8 +232,8 @@ void pagemate_pmm_dump(void) {
     }
 }
 
-/* The kernel's own heap may be handed any page, and x86 has mapped few yet. So the slab cases run on
- * a second allocator of the same engine, over pages of the first. */
+/* The kernel's own heap may be handed any page, and x86 has mapped few yet. So the slab cases run
+ * on a second allocator of the same engine, over pages of the first. */
 static void manager_check(void) {
     size_t free = manager_count(), first;
     pagemate_config config = describe();
@@ -253,16 +253,16 @@ static void manager_check(void) {
     pagemate_pmm_dump();
 }
 
-#define MANAGER(id, its_engine)                                                   \
+#define MANAGER(id, its_engine)                                                     \
     static void init_##id(void) { init(&pagemate_##id##_pmm_manager, its_engine); } \
-    const struct pmm_manager pagemate_##id##_pmm_manager = {                      \
-        .name = "pagemate_" #id "_pmm_manager",                                   \
-        .init = init_##id,                                                        \
-        .init_memmap = init_memmap,                                               \
-        .alloc_pages = manager_alloc,                                             \
-        .free_pages = manager_free,                                               \
-        .nr_free_pages = manager_count,                                           \
-        .check = manager_check,                                                   \
+    const struct pmm_manager pagemate_##id##_pmm_manager = {                        \
+        .name = "pagemate_" #id "_pmm_manager",                                     \
+        .init = init_##id,                                                          \
+        .init_memmap = init_memmap,                                                 \
+        .alloc_pages = manager_alloc,                                               \
+        .free_pages = manager_free,                                                 \
+        .nr_free_pages = manager_count,                                             \
+        .check = manager_check,                                                     \
     }
 
 MANAGER(zones, PAGEMATE_ENGINE_ZONES);

@@ -25,7 +25,8 @@ void pagemate_pmm_dump(void);
 pagemate *pagemate_pmm_heap(void);
 
 /* The self-tests, in pagemate_check.c. They panic at the first thing that is wrong. */
-void pagemate_check_pages(const struct pmm_manager *manager, const pagemate *pm, size_t longest_run);
+void pagemate_check_pages(const struct pmm_manager *manager, const pagemate *pm,
+                          size_t longest_run);
 void pagemate_check_objects(pagemate *pm);
 
 /* Panics unless a call of pagemate.h returns 0. */

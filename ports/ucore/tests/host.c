@@ -77,7 +77,8 @@ static int boot(int engine, size_t *stack_used) {
 }
 
 int main(void) {
-    size_t *used = mmap(NULL, sizeof *used, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    size_t *used =
+        mmap(NULL, sizeof *used, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     size_t deepest = 0;
     int failures = 0, runs = 0, status;
     for (scenario = scenarios; scenario->name; scenario++) {

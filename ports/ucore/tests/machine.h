@@ -9,8 +9,8 @@ extern const struct pmm_manager *manager;
 /* What the pending interrupt runs, if anything. */
 extern void (*handler)(void);
 
-/* Chooses a manager, and lays out reserved descriptors that are otherwise garbage. Returns the first
- * frame behind them. */
+/* Chooses a manager, and lays out reserved descriptors that are otherwise garbage. Returns the
+ * first frame behind them. */
 size_t power_on(int engine, size_t mebibytes);
 void add_region(size_t first, size_t end);
 /* The manager's check, and then on x86 the page tables. */

@@ -121,7 +121,9 @@ static void kmalloc_masks_interrupts(int engine) {
     size_t free = manager->nr_free_pages();
     handler = allocate_in_handler;
     interrupts_on = 1;
-    for (size_t i = 0; i < LENGTH(objects); i++) assert((objects[i] = kmalloc(i % 2 ? 64 : 99 * i)));
+    for (size_t i = 0; i < LENGTH(objects); i++) {
+        assert((objects[i] = kmalloc(i % 2 ? 64 : 99 * i)));
+    }
     for (size_t i = 0; i < LENGTH(objects); i++) kfree(objects[i]);
     assert(interrupts_on && handled >= 2 * LENGTH(objects));
     interrupts_on = 0;

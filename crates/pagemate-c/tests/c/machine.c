@@ -68,6 +68,24 @@ TEST(metadata_can_be_carved_and_a_heap_can_come_later) {
     }
 }
 
+TEST(no_pointer_leads_to_high_memory) {
+    pagemate_region all = {.start = 16 * MIB, .end = 32 * MIB}, low = all;
+    low.end = 20 * MIB;
+    char *mapped = lend(4 * MIB, PAGE), *page;
+    pagemate *pm = build((pagemate_config){.regions = &all, .region_count = 1,
+                                           .direct_map = (size_t)mapped - 16 * MIB,
+                                           .highmem_from = low.end, .flags = PAGEMATE_NO_HEAP});
+    size_t bytes, served = 0;
+    OK(pagemate_heap_metadata_bytes(pm, &low, 1, &bytes));
+    OK(pagemate_heap_build(pm, &low, 1, lend(bytes, 1), bytes));
+    CHECK(!pagemate_alloc_pages(pm, 1, PAGEMATE_ZONE_HIGHMEM));
+    for (; (page = pagemate_alloc_pages(pm, 1, served % 2 ? PAGEMATE_MOVABLE : 0)); served++) {
+        CHECK(page >= mapped && page < mapped + 4 * MIB);
+    }
+    CHECK(served == 1024 && !pagemate_malloc(pm, 8));
+    CHECK(take(pm, 1, PAGEMATE_ZONE_HIGHMEM) >= low.end / PAGE);
+}
+
 static size_t read_cpu(void *context) { return *(size_t *)context; }
 
 TEST(requests_go_to_their_zone_and_node) {

@@ -16,6 +16,14 @@ TEST(a_region_that_is_too_small_is_left_untouched) {
     CHECK(filled(bytes, 0xee, 4 * PAGE));
 }
 
+TEST(a_small_region_is_either_refused_or_usable) {
+    for (size_t length = 2 * PAGE; length < 256 * KIB; length += 5000) {
+        char *bytes = lend(length, 16);
+        pagemate *pm = pagemate_create_in(bytes, length);
+        CHECK(pm ? pagemate_malloc(pm, 64) != NULL : filled(bytes, 0xee, length));
+    }
+}
+
 TEST(metadata_takes_at_most_a_quarter_and_every_other_page_is_served) {
     char *bytes = lend(8 * MIB, 4 * MIB);
     for (size_t length = 256 * KIB; length <= 4 * MIB; length *= 2) {
