@@ -2,7 +2,7 @@
 
 use super::migrate::{Isolation, Refuge};
 use super::plan::Plan;
-use super::{Cause, Hooks, Memory, Mover, ZoneCell};
+use super::{Hooks, Memory, Mover, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::Urgency;
@@ -114,7 +114,7 @@ impl<'a, P: Platform> Memory<'a, P> {
                 if cost.is_some_and(|cost| (band..band + BAND).contains(&cost))
                     && let Some(mut isolation) = self.borrow(cell, piece.frames())
                 {
-                    let emptied = isolation.empty(mover, &Refuge::Gaps).is_ok();
+                    let emptied = isolation.empty(mover).is_ok();
                     gaps -= if emptied { PAGEBLOCK_FRAMES } else { 0 };
                     frames += isolation.moved;
                 }
@@ -131,7 +131,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// Isolates `frames` for a while, unless the zone would be under its min watermark meanwhile.
     fn borrow(&self, cell: &ZoneCell<'a, P>, frames: FrameRange) -> Option<Isolation<'_, 'a, P>> {
         let room = self.lock(cell).room(Mark::Min(Urgency::Normal), cell.kind);
-        (room >= frames.len()).then(|| self.isolate(frames, false).ok())?
+        (room >= frames.len()).then(|| self.isolate(frames, Refuge::Gaps).ok())?
     }
 
     /// Direct compaction: empties a place for the plan and allocates it, so that nobody else can.
@@ -141,7 +141,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             let room = self.lock(cell).room(Mark::Min(plan.urgency), plan.class);
             (room >= want.count).then_some(())?;
             let frames = self
-                .make_room(cell, want, mover, Cause::Direct)?
+                .make_room(cell, want, mover, Some(plan.urgency))?
                 .into_frames();
             Some(self.lock(cell).alloc_isolated(frames, want.owner))
         })
@@ -169,20 +169,19 @@ impl<'a, P: Platform> Memory<'a, P> {
             within: FrameRange::ALL,
             owner: Owner::MOVABLE,
         };
-        due && self
-            .make_room(cell, &want, mover, Cause::Background)
-            .is_some()
+        due && self.make_room(cell, &want, mover, None).is_some()
     }
 
-    /// Isolates and empties the cheapest place for `want`.
+    /// Isolates and empties the cheapest place for `want`, for a `waiting` request or else in the
+    /// background.
     fn make_room(
         &self,
         cell: &ZoneCell<'a, P>,
         want: &Want,
         mover: &dyn Mover,
-        cause: Cause,
+        waiting: Option<Urgency>,
     ) -> Option<Isolation<'_, 'a, P>> {
-        let order = want.order();
+        let (order, urgency) = (want.order(), waiting.unwrap_or_default());
         if self.lock(cell).deferral.skips(order) {
             return None;
         }
@@ -194,8 +193,8 @@ impl<'a, P: Platform> Memory<'a, P> {
         });
         let emptied = places.find_map(|place| {
             tried = true;
-            let mut isolation = self.isolate(place, true).ok()?;
-            let result = isolation.empty(mover, &Refuge::Zone);
+            let mut isolation = self.isolate(place, Refuge::Zone(urgency)).ok()?;
+            let result = isolation.empty(mover);
             refused |= matches!(result, Err(Error::Immovable(_)));
             result.is_ok().then_some(isolation)
         });
@@ -205,7 +204,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             None => {}
         }
         let events = &mut self.control().events;
-        if cause == Cause::Background {
+        if waiting.is_none() {
             events.background_compactions += u64::from(tried);
         } else {
             events.compactions += u64::from(tried);
@@ -218,7 +217,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     pub(super) fn alloc_by_moving(
         &self,
         plan: &Plan,
-        hooks: &dyn Hooks<P>,
+        hooks: &'a dyn Hooks<P>,
     ) -> Result<Frame, Option<Error>> {
         let (frames, mover) = (plan.want.within, hooks.mover().ok_or(None)?);
         let cell = self.zone_at(frames.start()).ok_or(None)?;
@@ -226,8 +225,10 @@ impl<'a, P: Platform> Memory<'a, P> {
         if !one_zone || cell.kind > plan.class || frames.len() < plan.want.count {
             return Err(None);
         }
-        let mut isolation = self.isolate(frames, true).map_err(|_| None)?;
-        isolation.empty(mover, &Refuge::Anywhere(Some(hooks)))?;
+        let mut isolation = self
+            .isolate(frames, Refuge::Anywhere(Some(hooks)))
+            .map_err(|_| None)?;
+        isolation.empty(mover)?;
         let frames = isolation.into_frames();
         Ok(self.lock(cell).alloc_isolated(frames, plan.want.owner))
     }

@@ -138,8 +138,8 @@ impl<'a, P: Platform> Memory<'a, P> {
             return Err(Error::ZeroSize);
         }
         let (hooks, _inside) = self.enter_to_move();
-        let mut isolation = self.isolate(range, true)?;
-        isolation.empty(mover, &Refuge::Anywhere(hooks))?;
+        let mut isolation = self.isolate(range, Refuge::Anywhere(hooks))?;
+        isolation.empty(mover)?;
         let frames = isolation.moved;
         for (zone, piece) in self.pieces(isolation.into_frames()) {
             self.lock(zone).remove_isolated(piece);

@@ -10,22 +10,33 @@ use crate::zone::{Caller, Mark, Occupant, Owner, Reach, State, Want};
 
 /// How often an owner is asked before its refusal is final. It may be about to learn of the page.
 const ASKS: usize = 2;
+/// How often a range that must be emptied is gone over, while some pages move and others refuse.
+const PASSES: usize = 4;
 
-/// Where the occupants of a range may go.
+/// Where the occupants of a range may go. The min watermark applies to each.
 pub(super) enum Refuge<'h, P: Platform> {
     /// Gaps in partly used pageblocks of the same zone.
     Gaps,
-    /// Anywhere in the same zone.
-    Zone,
-    /// The same zone, or else the nearest that has room. The range does not come back to make up
-    /// for what they take, so the watermarks apply, and these hooks are asked to make room.
+    /// Anywhere in the same zone, for a request of this urgency.
+    Zone(Urgency),
+    /// The same zone, or else the nearest that has room. These hooks are asked to make some.
     Anywhere(Option<&'h dyn Hooks<P>>),
+}
+
+impl<P: Platform> Refuge<'_, P> {
+    fn mark(&self) -> Mark {
+        match *self {
+            Self::Zone(urgency) => Mark::Min(urgency),
+            _ => Mark::Min(Urgency::NoWait),
+        }
+    }
 }
 
 /// A range whose frames are held back as they fall free. Dropping it undoes that.
 pub(super) struct Isolation<'g, 'a, P: Platform> {
     memory: &'g Memory<'a, P>,
     frames: FrameRange,
+    refuge: Refuge<'a, P>,
     /// The frames moved out so far.
     pub(super) moved: usize,
     /// Whether to steer compaction away from here.
@@ -42,28 +53,69 @@ impl<P: Platform> Drop for Isolation<'_, '_, P> {
 
 impl<'a, P: Platform> Isolation<'_, 'a, P> {
     /// Moves every occupant out, unless one of them cannot move at all.
-    pub(super) fn empty(&mut self, mover: &dyn Mover, refuge: &Refuge<P>) -> Result<(), Error> {
-        let checked = self.for_each_occupant(|_, frames, owner| match owner {
+    pub(super) fn empty(&mut self, mover: &dyn Mover) -> Result<(), Error> {
+        let checked = self.for_each_occupant(|_, _, frames, owner| match owner {
             Owner::MOVABLE => Ok(0),
             _ => Err(Error::Immovable(frames.start())),
         });
-        let memory = self.memory;
-        let result = checked.and_then(|()| {
-            self.for_each_occupant(|zone, frames, _| memory.move_out(zone, frames, mover, refuge))
+        let result = checked.and_then(|()| match self.refuge {
+            Refuge::Anywhere(_) => self.insist(mover),
+            // Compaction has other places to try, so it stops at the first refusal.
+            _ => self.for_each_occupant(|this, zone, frames, _| this.move_out(zone, frames, mover)),
         });
         self.refused = result.is_err();
         result
     }
 
+    /// Comes back to the occupants that refuse. In a large range some page is always in use, but
+    /// seldom for long.
+    fn insist(&mut self, mover: &dyn Mover) -> Result<(), Error> {
+        let mut refusal = None;
+        for _ in 0..PASSES {
+            let before = self.moved;
+            refusal = None;
+            self.for_each_occupant(|this, zone, frames, _| {
+                let result = this.move_out(zone, frames, mover);
+                if let Err(error @ Error::Immovable(_)) = result {
+                    refusal.get_or_insert(error);
+                    return Ok(0);
+                }
+                result
+            })?;
+            if refusal.is_none() || self.moved == before {
+                break;
+            }
+        }
+        refusal.map_or(Ok(()), Err)
+    }
+
     /// Moves out the occupants that can move, and leaves the others.
     pub(super) fn thin_out(&mut self, mover: &dyn Mover) {
-        let memory = self.memory;
-        let _ = self.for_each_occupant(|zone, frames, owner| match owner {
-            Owner::MOVABLE => memory
-                .move_out(zone, frames, mover, &Refuge::Gaps)
-                .or(Ok(0)),
+        let _ = self.for_each_occupant(|this, zone, frames, owner| match owner {
+            Owner::MOVABLE => this.move_out(zone, frames, mover).or(Ok(0)),
             _ => Ok(0),
         });
+    }
+
+    /// Moves one occupant out. Returns the frames moved: none if its owner has freed it meanwhile.
+    fn move_out(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        from: FrameRange,
+        mover: &dyn Mover,
+    ) -> Result<usize, Error> {
+        let memory = self.memory;
+        for _ in 0..ASKS {
+            let to = memory.find_refuge(cell, &plan_like(from, cell.node), &self.refuge);
+            if to.is_some_and(|to| memory.hand_over(from, to, mover)) {
+                return Ok(from.len());
+            }
+            if !memory.lock(cell).still_occupied(from) {
+                return Ok(0);
+            }
+            to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?;
+        }
+        Err(Error::Immovable(from.start()))
     }
 
     /// Hands the frames over to the caller, who ends their isolation.
@@ -74,7 +126,7 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
     /// Calls `visit`, which says how many frames it moved, with no lock held.
     fn for_each_occupant(
         &mut self,
-        mut visit: impl FnMut(&ZoneCell<'a, P>, FrameRange, Owner) -> Result<usize, Error>,
+        mut visit: impl FnMut(&Self, &ZoneCell<'a, P>, FrameRange, Owner) -> Result<usize, Error>,
     ) -> Result<(), Error> {
         let mut next = self.frames.start().number();
         for (cell, piece) in self.memory.pieces(self.frames) {
@@ -88,7 +140,7 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
                     return Err(Error::Busy(frame));
                 };
                 drop(zone);
-                self.moved += visit(cell, frames, owner)?;
+                self.moved += visit(self, cell, frames, owner)?;
                 next = frames.end().number();
             }
         }
@@ -116,53 +168,40 @@ fn plan_like(frames: FrameRange, node: NodeId) -> Plan {
 }
 
 impl<'a, P: Platform> Memory<'a, P> {
-    /// Isolates `frames`. With `whole`, every one of them must be managed.
+    /// Isolates `frames`, to be emptied into `refuge`. Unless that is [`Refuge::Gaps`], every one
+    /// of them must be managed.
     pub(super) fn isolate(
         &self,
         frames: FrameRange,
-        whole: bool,
+        refuge: Refuge<'a, P>,
     ) -> Result<Isolation<'_, 'a, P>, Error> {
         if let Some(gap) = self.shared.sections.first_gap(frames) {
             return Err(Error::NotManaged(gap.start()));
         }
+        let whole = !matches!(refuge, Refuge::Gaps);
+        // Compaction must leave what is kept for urgent callers. A named range is taken regardless.
+        let mark = (!matches!(refuge, Refuge::Anywhere(_))).then(|| refuge.mark());
         let mut isolation = Isolation {
             memory: self,
             frames: FrameRange::new(frames.start(), 0),
+            refuge,
             moved: 0,
             refused: false,
         };
-        for (zone, piece) in self.pieces(frames) {
-            let mut zone = self.lock(zone);
+        for (cell, piece) in self.pieces(frames) {
+            let mut zone = self.lock(cell);
             if let Some(hole) = zone.first_with(piece, true).filter(|_| whole) {
                 return Err(Error::NotManaged(hole));
+            }
+            let free = || zone.free_within(piece.frames());
+            if mark.is_some_and(|mark| zone.room(mark, cell.kind) < free()) {
+                return Err(Error::OutOfMemory(Scarcity::Watermark));
             }
             zone.isolate(piece)?;
             isolation.frames = isolation.frames.hull(piece.frames());
         }
         self.drain();
         Ok(isolation)
-    }
-
-    /// Moves an allocation out of an isolated range. Returns the frames moved: none if its owner
-    /// has freed it meanwhile.
-    fn move_out(
-        &self,
-        cell: &ZoneCell<'a, P>,
-        from: FrameRange,
-        mover: &dyn Mover,
-        refuge: &Refuge<P>,
-    ) -> Result<usize, Error> {
-        for _ in 0..ASKS {
-            let to = self.find_refuge(cell, &plan_like(from, cell.node), refuge);
-            if to.is_some_and(|to| self.hand_over(from, to, mover)) {
-                return Ok(from.len());
-            }
-            if !self.lock(cell).still_occupied(from) {
-                return Ok(0);
-            }
-            to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?;
-        }
-        Err(Error::Immovable(from.start()))
     }
 
     /// Allocates a new place for an occupant of `cell`.
@@ -172,16 +211,18 @@ impl<'a, P: Platform> Memory<'a, P> {
         plan: &Plan,
         refuge: &Refuge<P>,
     ) -> Option<Frame> {
-        let hooks = match refuge {
-            Refuge::Gaps => return self.lock(cell).alloc(&plan.want, Reach::Partial),
-            Refuge::Zone => return self.lock(cell).alloc(&plan.want, Reach::LastResort),
-            Refuge::Anywhere(hooks) => *hooks,
+        let reach = match refuge {
+            Refuge::Gaps => Reach::Partial,
+            _ => Reach::LastResort,
         };
         let mut zone = self.lock(cell);
-        let room = zone.room(Mark::Min(plan.urgency), cell.kind) >= plan.want.count;
-        let nearby = room.then(|| zone.alloc(&plan.want, Reach::LastResort));
+        let room = zone.room(refuge.mark(), cell.kind) >= plan.want.count;
+        let nearby = room.then(|| zone.alloc(&plan.want, reach)).flatten();
         drop(zone);
-        nearby.flatten().or_else(|| self.alloc_target(plan, hooks))
+        match *refuge {
+            Refuge::Anywhere(hooks) => nearby.or_else(|| self.alloc_target(plan, hooks)),
+            _ => nearby,
+        }
     }
 
     /// Allocates the target of a move wherever the plan allows, reclaiming if need be.

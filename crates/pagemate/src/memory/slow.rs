@@ -268,9 +268,11 @@ impl<'a, P: Platform> Memory<'a, P> {
             kept |= within >= plan.want.count && room < plan.want.count;
             scattered |= within.min(room) >= plan.want.count;
         }
-        Error::OutOfMemory(if free < plan.want.count {
+        // Single frames are never scattered. If there is room now, they were freed too late.
+        let single = plan.want.order() == Order::ZERO;
+        Error::OutOfMemory(if free < plan.want.count || single && !kept {
             Scarcity::Exhausted
-        } else if kept && !scattered {
+        } else if kept && (single || !scattered) {
             Scarcity::Watermark
         } else {
             Scarcity::Fragmented
