@@ -227,3 +227,41 @@ impl<'a, P: Sleep> Lists<'a, P> {
         counted.then_some(()).ok_or(Invariant::Lists.into())
     }
 }
+
+#[cfg(all(test, feature = "std"))]
+mod tests {
+    use std::boxed::Box;
+
+    use super::*;
+    use crate::platform::Threads;
+    use crate::{Memory, MemoryMap, PageSize, Region, Request};
+
+    #[test]
+    fn the_check_notices_damage() {
+        let damages: [fn(&mut Lists<Threads>, &Descriptor); 5] = [
+            |lists, _| lists.frames[List::InactiveFile as usize] += 1,
+            |lists, _| lists.unmapped_file -= 1,
+            |_, page| page.place().set(Place::new(Content::Anonymous).byte()),
+            |_, page| page.neighbours()[BEFORE].set(page.frame().number()),
+            |lists, page| lists.join(page.frame().number(), page.frame().number()),
+        ];
+        for damage in damages {
+            let regions = [Region::usable(0..8 * 4096)];
+            let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
+            let builder = Memory::builder(map, Threads);
+            let mut metadata = Box::new_uninit_slice(builder.metadata_bytes().unwrap());
+            let memory = builder.build(&mut metadata).unwrap();
+            let mut table = Box::new_uninit_slice(Pages::metadata_bytes(&memory).unwrap());
+            let pages = Pages::new(&memory, &mut table).unwrap();
+
+            let mut lists = Lists::new(pages);
+            let listed = [(); 3].map(|()| pages.alloc(Request::FRAME).unwrap());
+            for page in &listed {
+                lists.push(page, Place::new(Content::File));
+            }
+            assert_eq!(lists.check(), Ok(()));
+            damage(&mut lists, &listed[1]);
+            assert_eq!(lists.check().unwrap_err().invariant, Invariant::Lists);
+        }
+    }
+}

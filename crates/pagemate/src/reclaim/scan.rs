@@ -30,6 +30,14 @@ fn inactive_is_low(inactive: usize, active: usize, page_size: PageSize) -> bool 
     inactive.saturating_mul(inactive_ratio(gibibytes)) < active
 }
 
+/// Which pages a pass leaves alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Spare {
+    Used,
+    Active,
+    None,
+}
+
 /// One call to reclaim in one zone.
 pub(super) struct Scan<'r, 'a, P: Sleep> {
     reclaimer: &'r Reclaimer<'a, P>,
@@ -59,11 +67,17 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
         };
         let mut given_up = reclaimer.is_unreclaimable(zone);
         for priority in (0..=first).rev() {
-            scan.evict(priority);
+            scan.evict(priority, Spare::Used);
             scan.shrink(priority);
             given_up = given_up && scan.freed == 0;
             if scan.is_done() || given_up && shortage.cause == Cause::Background {
                 break;
+            }
+        }
+        // Any page is better lost than the request, once every idle one has gone.
+        for spare in [Spare::Active, Spare::None] {
+            if shortage.cause == Cause::Direct && !scan.is_done() {
+                scan.evict(0, spare);
             }
         }
         scan.freed
@@ -100,19 +114,17 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
     }
 
     /// One pass over the file pages and the anonymous ones, a batch of each in turn.
-    fn evict(&mut self, priority: u32) {
+    fn evict(&mut self, priority: u32, spare: Spare) {
         if self.is_local() {
             let unmapped = self.reclaimer.unmapped_on(self.shortage.node);
             if !self.exceeds(unmapped, self.tunables.min_unmapped_percent) {
                 return;
             }
         }
-        // Any page is better lost than the request, so its last pass spares none for being in use.
-        let last = priority == 0 && self.shortage.cause == Cause::Direct;
         let swap = self.tunables.swap && !self.is_local();
         let mut passes = [(List::InactiveFile, 0), (List::InactiveAnon, 0)];
         for (list, length) in passes.iter_mut().take(1 + usize::from(swap)) {
-            self.age(*list, priority, last);
+            self.age(*list, priority, spare == Spare::None);
             *length = pass_length(self.reclaimer.lists(self.zone).frames(*list), priority);
         }
         while passes.iter().any(|&(_, left)| left > 0) {
@@ -122,7 +134,8 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
                     if self.is_done() {
                         return;
                     }
-                    *left = left.saturating_sub(self.visit(*list, last).unwrap_or(*left));
+                    let frames = self.visit(*list, spare != Spare::Used);
+                    *left = left.saturating_sub(frames.unwrap_or(*left));
                 }
             }
         }
