@@ -20,6 +20,8 @@ mod vacancy;
 
 mod census;
 mod check;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use alloc::Want;
 pub(crate) use bitmap::FRAMES as PAGEBLOCK_FRAMES;

@@ -1,0 +1,137 @@
+//! The check is itself checked: each invariant is broken in turn, and must be named.
+
+use std::boxed::Box;
+
+use super::lists::End;
+use super::pageblock::Kind;
+use super::*;
+use crate::error::{Broken, Invariant};
+
+/// Pageblock 0 has a hole at frame 0, a pinned block at 8..16 and a movable run at 32..35.
+/// Pageblock 1 is wholly free, and so are 2 and 3, as one block.
+const ALL: core::ops::Range<usize> = 0..2048;
+
+type Damage = for<'a> fn(&mut Zone<'a>, [&'a Pageblock<'a>; 4]);
+
+/// What the check says after `damage`, while CPUs have cached the frames `cached` of pageblock 0.
+fn verdict(damage: Damage, cached: &[usize]) -> Result<(), Broken> {
+    let mut bytes = Box::new_uninit_slice(1 << 16);
+    let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
+    let (sections, advice) = (Sections::new(), Advice::new());
+    sections.insert(Section::carve(carver, ALL.into(), 0).unwrap(), 1);
+    let mut zone = Zone::new(carver, 0, Order::saturating(10), &sections, &advice).unwrap();
+    zone.add_present(ALL.into());
+    zone.add((1..ALL.end).into());
+    for (within, owner) in [(8..16, Owner::UNMOVABLE), (32..35, Owner::MOVABLE)] {
+        let want = Want {
+            count: within.len(),
+            align: Order::ZERO,
+            within: within.into(),
+            owner,
+        };
+        zone.alloc(&want, Reach::Whole).unwrap();
+    }
+    assert_eq!(zone.check(core::iter::empty()), Ok(()));
+
+    let blocks = [0, 512, 1024, 1536].map(|first| zone.block_at(first).unwrap());
+    damage(&mut zone, blocks);
+    let block = Some(blocks[0]);
+    let state = State::block(0, Owner::MOVABLE);
+    zone.check(cached.iter().map(|&first| (Parcel { first, block }, state)))
+}
+
+#[track_caller]
+fn assert_names(invariant: Invariant, frame: Option<usize>, damage: Damage) {
+    let frame = frame.map(Frame::new);
+    assert_eq!(verdict(damage, &[]), Err(Broken { invariant, frame }));
+}
+
+#[test]
+fn a_wrong_free_count() {
+    let names = |at, damage| assert_names(Invariant::FreeCount, at, damage);
+    names(None, |zone, _| zone.counts.free -= 1);
+    names(None, |zone, _| zone.counts.isolated += 1);
+    names(Some(0), |_, [block, ..]| block.set_free(block.free() + 1));
+}
+
+#[test]
+fn a_wrong_managed_count() {
+    let names = |at, damage| assert_names(Invariant::ManagedCount, at, damage);
+    names(None, |zone, _| zone.counts.managed += 1);
+    names(Some(0), |_, [block, ..]| block.set_holes(2));
+}
+
+#[test]
+fn a_wrong_pinned_count_or_type() {
+    let names = |damage| assert_names(Invariant::PinnedCount, Some(0), damage);
+    names(|_, [block, ..]| block.set_pinned(8));
+    names(|_, [block, ..]| block.set_kind(Kind::Movable));
+}
+
+#[test]
+fn a_wrong_largest_order() {
+    assert_names(Invariant::LargestOrder, Some(0), |_, [block, ..]| {
+        block.set_largest(7);
+    });
+}
+
+#[test]
+fn a_damaged_list() {
+    let names = |at, damage| assert_names(Invariant::Lists, at, damage);
+    names(Some(0), |zone, [block, ..]| zone.lists.remove(block));
+    names(Some(512), |zone, [_, block, ..]| zone.lists.remove(block));
+    names(None, |_, [block, ..]| block.header.next.set(Some(block)));
+    names(None, |_, [block, other, ..]| {
+        block.header.prev.set(Some(other));
+    });
+    names(None, |zone, _| zone.reserve_blocks += 1);
+}
+
+#[test]
+fn buddies_left_unmerged() {
+    assert_names(Invariant::Merged, Some(1024), |zone, [.., low, high]| {
+        zone.lists.remove(low);
+        zone.lists.push(whole::list(9), End::Back, low);
+        zone.lists.push(whole::list(9), End::Back, high);
+    });
+}
+
+#[test]
+fn a_misaligned_block() {
+    let names = |at, damage| assert_names(Invariant::Aligned, Some(at), damage);
+    names(8, |_, [block, ..]| {
+        block.set_state(8, State::block(4, Owner::UNMOVABLE));
+    });
+    names(512, |zone, [_, block, ..]| {
+        zone.lists.remove(block);
+        zone.lists.push(whole::list(10), End::Back, block);
+    });
+}
+
+#[test]
+fn a_frame_with_no_owner_or_two() {
+    let names = |at, damage| assert_names(Invariant::OneOwner, Some(at), damage);
+    names(100, |_, [block, ..]| block.bitmap.clear(100..101));
+    names(9, |_, [block, ..]| _ = block.bitmap.set(9..10));
+    names(600, |_, [_, block, ..]| {
+        block.set_state(600, State::block(0, Owner::MOVABLE));
+    });
+}
+
+#[test]
+fn a_cached_frame_that_is_also_free_in_use_or_cached_twice() {
+    let broken = |at| Err(Invariant::OneOwner.at(Frame::new(at)));
+    assert_eq!(verdict(|_, _| {}, &[100]), broken(100));
+    assert_eq!(verdict(|_, _| {}, &[9]), broken(9));
+    let cache: Damage = |_, [block, ..]| block.set_state(34, State::CLEAR);
+    assert_eq!(verdict(cache, &[34]), Ok(()));
+    assert_eq!(verdict(cache, &[34, 34]), broken(34));
+}
+
+#[test]
+fn a_malformed_state() {
+    let names = |damage| assert_names(Invariant::FrameState, Some(32), damage);
+    names(|_, [block, ..]| block.set_state(32, State::block(25, Owner::MOVABLE)));
+    names(|_, [block, ..]| block.set_state(32, State::tail(Owner::MOVABLE)));
+    names(|_, [block, ..]| block.set_state(32, State::ISOLATED));
+}
