@@ -15,9 +15,8 @@ use buddy_slab_allocator::interface::BuddySlabIf;
 use buddy_slab_allocator::{GlobalAllocator, PerCpuSlab, SlabPoolTrait, StaticSlabPool};
 use lock_api::Mutex;
 use memmap2::MmapMut;
-use pagemate::CpuId;
 use pagemate::heap::{GlobalHeap, HeapSettings};
-use pagemate::platform::{Cpu, Platform, SpinLock, Spinning, Threads};
+use pagemate::platform::{SpinLock, Threads};
 use talc::{TalcLock, source::Claim};
 
 use super::workloads::{Inputs, Work};
@@ -44,8 +43,6 @@ impl Arena {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Allocator {
     Pagemate,
-    /// As a kernel has it: told its CPU, and with a plain spin lock.
-    PagemateSpinning,
     Mimalloc,
     Glibc,
     Talc,
@@ -54,9 +51,8 @@ pub(super) enum Allocator {
 }
 
 impl Allocator {
-    pub(super) const ALL: [(&str, Self); 7] = [
+    pub(super) const ALL: [(&str, Self); 6] = [
         ("pagemate", Self::Pagemate),
-        ("pagemate-spinning", Self::PagemateSpinning),
         ("mimalloc", Self::Mimalloc),
         ("glibc", Self::Glibc),
         ("talc", Self::Talc),
@@ -73,8 +69,7 @@ impl Allocator {
     pub(super) fn measure(self, work: Work, inputs: &Inputs, Arena(arena): &mut Arena) -> f64 {
         let region = ptr::from_mut(&mut arena[..]);
         match self {
-            Self::Pagemate => work.measure(&pagemate(Threads, region), inputs),
-            Self::PagemateSpinning => work.measure(&pagemate(Spinning(Host), region), inputs),
+            Self::Pagemate => work.measure(&pagemate(region), inputs),
             Self::Mimalloc => work.measure(&mimalloc::MiMalloc, inputs),
             Self::Glibc => work.measure(&System, inputs),
             Self::Talc => {
@@ -101,9 +96,9 @@ impl Allocator {
     }
 }
 
-fn pagemate<P: Platform + Clone>(platform: P, arena: *mut [u8]) -> GlobalHeap<P> {
+fn pagemate(arena: *mut [u8]) -> GlobalHeap<Threads> {
     // SAFETY: the heap has the arena to itself, and is gone before the next one starts.
-    let heap = unsafe { GlobalHeap::new(platform).over(arena) };
+    let heap = unsafe { GlobalHeap::new(Threads).over(arena) };
     let heap = heap.settings(HeapSettings::new().cpus(CPUS));
     heap.get().expect("the arena is large enough");
     heap
@@ -134,7 +129,7 @@ thread_local! {
     static CPU: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Says which CPU this thread stands for, to the heaps that are made for kernels.
+/// Says which CPU this thread stands for, to buddy-slab.
 pub(super) fn set_cpu(cpu: usize) {
     CPU.set(cpu);
 }
@@ -143,15 +138,7 @@ type SlabPool = StaticSlabPool<PAGE, CPUS>;
 
 static SLAB_POOL: AtomicPtr<SlabPool> = AtomicPtr::new(ptr::null_mut());
 
-#[derive(Clone)]
 struct Host;
-
-impl Cpu for Host {
-    #[inline]
-    fn current(&self) -> CpuId {
-        CpuId::new(CPU.get())
-    }
-}
 
 #[ax_crate_interface::impl_interface]
 impl BuddySlabIf for Host {
