@@ -60,7 +60,8 @@ impl<S: PageSource> Heap<'_, S> {
         unsafe {
             let pages = self.supply.map.large_pages(first);
             self.large_pages.fetch_sub(pages, Ordering::Relaxed);
-            self.supply.give_back(first, pages, farewell);
+            self.supply.map.mark(first, pages, farewell);
+            self.supply.give_back(first, pages);
         }
         Ok(())
     }

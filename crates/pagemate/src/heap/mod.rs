@@ -29,6 +29,9 @@ mod region;
 
 mod global;
 
+#[cfg(doctest)]
+mod must_not_compile;
+
 pub use crate::error::MisuseKind;
 pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource};
 pub use builder::HeapBuilder;
@@ -118,10 +121,10 @@ impl<S: PageSource> Heap<'_, S> {
         let drained = self.registry.each(supply.platform(), |cache| {
             let mut surplus = Surplus::default();
             cache.drain(supply, &mut surplus);
-            (surplus, cache.name(), cache.shape.is_debug())
+            (surplus, cache.name())
         });
-        for (surplus, name, debug) in drained {
-            pages += surplus.settle(supply, || name, debug);
+        for (surplus, name) in drained {
+            pages += surplus.settle(supply, || name);
         }
         pages
     }

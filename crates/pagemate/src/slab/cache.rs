@@ -8,7 +8,7 @@ use core::ptr::{self, NonNull};
 use super::capacity::{Capacity, Stock};
 use super::depot::{Depot, Surplus};
 use super::misuse::{CacheName, Misuse};
-use super::page_map::{Entry, PageMap, Spot};
+use super::page_map::{PageMap, Spot};
 use super::shape::{Extent, Shape};
 use super::sheaf::Sheaf;
 use super::slots::{Constructor, Slab, Slabs, Slot};
@@ -231,7 +231,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         })?;
         let constructor = self.identity.and_then(|identity| identity.constructor);
         // SAFETY: if the constructor unwinds, nobody has heard of the pages.
-        let undo = Undo(|| unsafe { supply.give_back(first, extent.pages, |_| Entry::FOREIGN) });
+        let undo = Undo(|| unsafe { supply.give_back(first, extent.pages) });
         // SAFETY: the pages were just taken with the shape's alignment, and the map covers them.
         let slab = unsafe { self.slabs(&supply.map).cut(first, extent, constructor) };
         mem::forget(undo);
@@ -291,7 +291,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         if surplus.slabs == 0 && surplus.damage.is_none() {
             return 0;
         }
-        surplus.settle(supply, || self.name(), self.shape.debug)
+        surplus.settle(supply, || self.name())
     }
 }
 
@@ -311,21 +311,15 @@ impl Surplus {
         &self,
         supply: &Supply<'_, S>,
         name: impl FnOnce() -> CacheName,
-        debug: bool,
     ) -> usize {
-        let farewell = if debug {
-            Entry::RELEASED
-        } else {
-            Entry::FOREIGN
-        };
         let (mut last_page, mut released) = (self.slabs, 0);
         // SAFETY: the slabs on this list have records, and no depot knows them any more.
         while let Some(record) = unsafe { supply.map.record(last_page) } {
             let pages = record.previous.get();
             let first = last_page - ((pages - 1) << supply.map.page_size().shift());
             last_page = record.next.get();
-            // SAFETY: the slab is one allocation, and none of its slots is out.
-            unsafe { supply.give_back(first, pages, |_| farewell) };
+            // SAFETY: the slab is one allocation, and was disowned with none of its slots out.
+            unsafe { supply.give_back(first, pages) };
             released += pages;
         }
         if let Some((kind, address)) = self.damage {

@@ -203,6 +203,7 @@ impl<'a> Depot<'a> {
         self.unlink(slabs, slab, State::Empty);
         self.totals.slabs -= 1;
         self.totals.short_slabs -= u32::from(slab.is_short());
+        slab.disown();
         slab.record.previous.set(slab.pages());
         slab.record.next.set(surplus.slabs);
         surplus.slabs = slab.last_page;

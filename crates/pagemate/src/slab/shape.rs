@@ -173,10 +173,6 @@ impl Shape {
         1 << self.align_shift
     }
 
-    pub(crate) fn is_debug(&self) -> bool {
-        self.debug
-    }
-
     /// Where in a slot the link of the free chain lies.
     #[inline]
     pub(super) fn link(&self) -> usize {

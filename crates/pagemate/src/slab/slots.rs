@@ -236,6 +236,20 @@ impl Slab<'_, '_> {
         self.record.chain.set(self.number(slot.address()) as u16);
     }
 
+    /// Takes an empty slab out of the page map. Done under the depot's lock, this lets whoever holds
+    /// that lock trust a slab that it has found, even by a stale pointer.
+    pub(super) fn disown(self) {
+        let Slabs { map, shape, .. } = self.of;
+        let farewell = if shape.debug {
+            Entry::RELEASED
+        } else {
+            Entry::FOREIGN
+        };
+        let first = self.last_page - ((self.pages() - 1) << map.page_size().shift());
+        // SAFETY: the pages are still the cache's, and the entries lead to no record.
+        unsafe { map.mark(first, self.pages(), |_| farewell) };
+    }
+
     /// Whether the slot at `address` is free in the slab. It searches the chain.
     pub(super) fn holds(self, address: usize) -> bool {
         self.number(address) <= self.fresh() || self.chain().any(|slot| slot.address() == address)

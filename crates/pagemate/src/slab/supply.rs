@@ -80,23 +80,16 @@ impl<'a, S: PageSource> Supply<'a, S> {
         Ok(address)
     }
 
-    /// Gives back `count` pages from `first`, with the entries that `farewell` makes.
+    /// Gives back `count` pages from `first`.
     ///
     /// # Safety
     ///
-    /// They are one whole result of [`take`](Self::take), and nobody uses them any more.
-    pub(crate) unsafe fn give_back(
-        &self,
-        first: usize,
-        count: usize,
-        farewell: impl Fn(usize) -> Entry,
-    ) {
+    /// They are one whole result of [`take`](Self::take), nobody uses them any more, and their
+    /// entries do not say that they are in use.
+    pub(crate) unsafe fn give_back(&self, first: usize, count: usize) {
         self.held.fetch_sub(count, Ordering::Relaxed);
-        // SAFETY: the pages are the caller's, and the entries lead to no record.
-        unsafe {
-            self.map.mark(first, count, farewell);
-            self.source.return_pages(self.frames(first, count));
-        }
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.source.return_pages(self.frames(first, count)) };
     }
 
     /// Makes the large object at `first` `new` pages long in place, and says whether it could.
