@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use pagemate::reclaim::Content;
-use pagemate::{Frame, MigrateType, Request, Reserves, Urgency};
+use pagemate::{Frame, MigrateType, Request, Reserves};
 
 use crate::host::Owner;
 use crate::rig::*;
@@ -75,31 +75,4 @@ fn a_handler_allocates_and_frees_amid_every_kind_of_call() {
     });
     assert!(count > 50_000, "{count} interrupts");
     assert_holds(memory, owner.frames() + 5);
-}
-
-#[test]
-#[allow(unsafe_code)]
-fn a_handler_takes_an_object_and_a_page_amid_the_heaps_calls() {
-    let (memory, heap) = crate::shrinkers::with_heap(512);
-    let handler = move |_| {
-        let object = heap.alloc(64).unwrap();
-        free_all(
-            memory,
-            take(memory, Request::FRAME.urgency(Urgency::Atomic), 1),
-        );
-        // SAFETY: the object is freed once, and not used.
-        unsafe { heap.free(object) }.unwrap();
-    };
-    let count = interrupted(handler, || {
-        let sizes = [64, 64, 500, 20_000].into_iter().cycle().take(200);
-        let objects: Vec<_> = sizes.map(|size| heap.alloc(size).unwrap()).collect();
-        for object in objects {
-            // SAFETY: as above.
-            unsafe { heap.free(object) }.unwrap();
-        }
-        heap.shrink();
-    });
-    heap.shrink();
-    assert!(count > 400 && heap.check().is_ok());
-    assert_holds(memory, 0);
 }

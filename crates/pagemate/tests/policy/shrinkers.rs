@@ -112,7 +112,7 @@ fn a_shrinker_that_boasts_ends_in_an_error() {
 
 /// A machine over real memory, with a heap on it.
 #[allow(unsafe_code)]
-pub(crate) fn with_heap(frames: u64) -> (Machine, &'static Heap<'static, Machine>) {
+fn with_heap(frames: u64) -> (Machine, &'static Heap<'static, Machine>) {
     let bytes = lend(Ok(((frames + 1) * PAGE) as usize));
     let start = (bytes.as_mut_ptr().expose_provenance() as u64).next_multiple_of(PAGE);
     let regions = [Region::usable(0..frames * PAGE)];
