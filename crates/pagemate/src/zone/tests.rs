@@ -112,7 +112,7 @@ fn a_misaligned_block() {
 fn a_frame_with_no_owner_or_two() {
     let names = |at, damage| assert_names(Invariant::OneOwner, Some(at), damage);
     names(100, |_, [block, ..]| block.bitmap.clear(100..101));
-    names(9, |_, [block, ..]| _ = block.bitmap.set(9..10));
+    names(9, |_, [block, ..]| _ = block.bitmap.set(9..10, 0));
     names(600, |_, [_, block, ..]| {
         block.set_state(600, State::block(0, Owner::MOVABLE));
     });
