@@ -103,6 +103,7 @@ pub(crate) fn compete<W: Workload>(
         write!(out, "\n{:<20}", contender.name)?;
         for (column, width) in columns.iter().zip(&widths) {
             match column[row] {
+                Some(value) if value < 2.0 => write!(out, "{value:>width$.2}")?,
                 Some(value) if value < 1000.0 => write!(out, "{value:>width$.1}")?,
                 Some(value) => write!(out, "{value:>width$.0}")?,
                 None => write!(out, "{:>width$}", "-")?,

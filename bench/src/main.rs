@@ -4,6 +4,7 @@ mod harness;
 
 mod frames;
 mod heap;
+mod scale;
 
 use std::io;
 use std::process::ExitCode;
@@ -25,6 +26,8 @@ enum Suite {
     Frames,
     /// Allocators of small objects
     Heap,
+    /// Large machines, many CPUs and the slowest operations
+    Scale,
 }
 
 fn main() -> ExitCode {
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
     let result = match cli.suite {
         Suite::Frames => frames::run(&cli.options),
         Suite::Heap => heap::run(&cli.options),
+        Suite::Scale => scale::run(&cli.options),
     };
     match result {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -1,13 +1,13 @@
 //! Each page allocator behind one trait, through its public, thread-safe entry points.
 
-use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use buddy_slab_allocator::BuddyAllocator;
 use buddy_system_allocator::FrameAllocator;
+use memmap2::{MmapMut, MmapOptions};
 use pagemate::classic::{Fit, FitRule, List, Shared, Tree};
-use pagemate::platform::{Cpu, Platform, SpinLock, Spinning, Threads};
-use pagemate::{Builder, CpuId, Engine, Frame, Memory, MemoryMap, MigrateType, Order};
+use pagemate::platform::{Platform, SpinLock, Threads};
+use pagemate::{Builder, Engine, Frame, Memory, MemoryMap, MigrateType, Order};
 use pagemate::{PageSize, Region, Request, Reserves, ZoneLimits};
 
 const PAGE: usize = 4096;
@@ -24,9 +24,80 @@ pub(crate) trait Frames: Sync {
     fn alloc(&self, local: &mut Self::Local, order: u32, migrate_type: MigrateType) -> usize;
 
     fn free(&self, local: &mut Self::Local, first: usize, order: u32);
+}
 
-    /// Says which of the two threads is running.
-    fn enter(&self, _thread: usize) {}
+/// Something to measure on any page allocator.
+pub(crate) trait Trial {
+    fn run<F: Frames>(self, frames: &F) -> f64;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Allocator {
+    Floor,
+    Pagemate,
+    /// With Linux's zones and reserves.
+    PagemateLinux,
+    BuddySlab,
+    BuddySystem,
+    List,
+    Tree,
+    Fit(FitRule),
+}
+
+impl Allocator {
+    pub(crate) const ALL: [(&str, Self); 9] = [
+        ("floor", Self::Floor),
+        ("pagemate", Self::Pagemate),
+        ("pagemate-linux", Self::PagemateLinux),
+        ("buddy-slab", Self::BuddySlab),
+        ("buddy-system", Self::BuddySystem),
+        ("list", Self::List),
+        ("tree", Self::Tree),
+        ("first-fit", Self::Fit(FitRule::First)),
+        ("best-fit", Self::Fit(FitRule::Best)),
+    ];
+
+    /// Runs `trial` on a new allocator over this many frames.
+    pub(crate) fn measure(self, frames: usize, trial: impl Trial) -> f64 {
+        const ROOM: &str = "enough metadata";
+        let mut bytes = Vec::with_capacity(self.metadata_bytes(frames).unwrap_or(0));
+        let bytes = bytes.spare_capacity_mut();
+        with_map(frames, |map| match self {
+            Self::Floor => trial.run(&Floor(AtomicUsize::new(frames))),
+            Self::Pagemate | Self::PagemateLinux => {
+                trial.run(&self.builder(map).build(bytes).expect(ROOM))
+            }
+            Self::BuddySlab => trial.run(&BuddySlab::new(frames)),
+            Self::BuddySystem => trial.run(&BuddySystem::new(frames)),
+            Self::List => {
+                let list = List::new(map, List::DEFAULT_TOP, bytes);
+                trial.run(&Shared::new(list.expect(ROOM)))
+            }
+            Self::Tree => trial.run(&Shared::new(Tree::new(map, Order::MAX, bytes).expect(ROOM))),
+            Self::Fit(rule) => trial.run(&Shared::new(Fit::new(map, rule, bytes).expect(ROOM))),
+        })
+    }
+
+    /// `None` for those that keep their lists on a heap.
+    pub(crate) fn metadata_bytes(self, frames: usize) -> Option<usize> {
+        let bytes = with_map(frames, |map| match self {
+            Self::Floor | Self::BuddySystem => None,
+            Self::Pagemate | Self::PagemateLinux => Some(self.builder(map).metadata_bytes()),
+            Self::BuddySlab => Some(Ok(BuddySlab::metadata_bytes(frames))),
+            Self::List => Some(List::metadata_bytes(map)),
+            Self::Tree => Some(Tree::metadata_bytes(map)),
+            Self::Fit(_) => Some(Fit::metadata_bytes(map)),
+        });
+        Some(bytes?.expect("a sound machine"))
+    }
+
+    fn builder(self, map: MemoryMap<'_>) -> Builder<'_, Threads> {
+        let plain = Memory::builder(map, Threads).cpus(CPUS);
+        match self {
+            Self::PagemateLinux => plain.zones(ZoneLimits::LINUX).reserves(Reserves::LINUX),
+            _ => plain,
+        }
+    }
 }
 
 #[inline(always)]
@@ -34,19 +105,13 @@ fn request(order: u32, migrate_type: MigrateType) -> Request {
     Request::order(Order::new(order).expect("a small order")).migrate_type(migrate_type)
 }
 
-fn with_map<R>(frames: usize, then: impl FnOnce(MemoryMap) -> R) -> R {
+pub(crate) fn with_map<R>(frames: usize, then: impl FnOnce(MemoryMap) -> R) -> R {
     let regions = [Region::usable(0..(frames * PAGE) as u64)];
     then(MemoryMap::new(&regions, PageSize::SIZE_4K).expect("one range"))
 }
 
 /// A bare stack for each thread, which checks nothing and knows no sizes: the cost of the loop.
-pub(crate) struct Floor(AtomicUsize);
-
-impl Floor {
-    pub(crate) fn new(frames: usize) -> Self {
-        Self(AtomicUsize::new(frames))
-    }
-}
+struct Floor(AtomicUsize);
 
 impl Frames for Floor {
     type Local = Vec<usize>;
@@ -66,141 +131,54 @@ impl Frames for Floor {
     }
 }
 
-thread_local! {
-    static CPU: Cell<usize> = const { Cell::new(0) };
-}
-
-/// A kernel's CPU, whose number is a thread-local where a kernel has a register.
-pub(crate) struct ThreadCpu;
-
-impl Cpu for ThreadCpu {
-    #[inline(always)]
-    fn current(&self) -> CpuId {
-        CpuId::new(CPU.get())
-    }
-}
-
-/// pagemate's shared allocator.
-pub(crate) struct Zoned<'a, P: Platform>(pub(crate) Memory<'a, P>);
-
-impl<P: Platform> Zoned<'_, P> {
-    pub(crate) fn with<R>(builder: Builder<P>, then: impl FnOnce(&Zoned<P>) -> R) -> R {
-        let mut bytes = Vec::with_capacity(builder.metadata_bytes().expect("a sound machine"));
-        let memory = builder.build(bytes.spare_capacity_mut());
-        then(&Zoned(memory.expect("enough metadata")))
-    }
-}
-
-impl Zoned<'_, Threads> {
-    pub(crate) fn plain<R>(frames: usize, then: impl FnOnce(&Zoned<Threads>) -> R) -> R {
-        with_map(frames, |map| {
-            Self::with(Memory::builder(map, Threads).cpus(CPUS), then)
-        })
-    }
-
-    pub(crate) fn linux<R>(frames: usize, then: impl FnOnce(&Zoned<Threads>) -> R) -> R {
-        with_map(frames, |map| {
-            let builder = Memory::builder(map, Threads).cpus(CPUS);
-            Self::with(
-                builder.zones(ZoneLimits::LINUX).reserves(Reserves::LINUX),
-                then,
-            )
-        })
-    }
-}
-
-impl Zoned<'_, Spinning<ThreadCpu>> {
-    pub(crate) fn spinning<R>(
-        frames: usize,
-        then: impl FnOnce(&Zoned<Spinning<ThreadCpu>>) -> R,
-    ) -> R {
-        with_map(frames, |map| {
-            Self::with(Memory::builder(map, Spinning(ThreadCpu)).cpus(CPUS), then)
-        })
-    }
-}
-
-impl<P: Platform> Frames for Zoned<'_, P> {
+impl<P: Platform> Frames for Memory<'_, P> {
     type Local = ();
 
     #[inline(always)]
     fn alloc(&self, (): &mut (), order: u32, migrate_type: MigrateType) -> usize {
-        let first = self.0.alloc(request(order, migrate_type));
+        let first = Memory::alloc(self, request(order, migrate_type));
         first.expect("free memory").number()
     }
 
     #[inline(always)]
     fn free(&self, (): &mut (), first: usize, _: u32) {
-        self.0.free(Frame::new(first)).expect("an allocation");
-    }
-
-    fn enter(&self, thread: usize) {
-        CPU.set(thread);
+        Memory::free(self, Frame::new(first)).expect("an allocation");
     }
 }
 
 /// A textbook engine under a spin lock.
-pub(crate) struct Classic<E>(Shared<SpinLock, E>);
-
-impl<'a, E: Engine<'a> + Send> Frames for Classic<E> {
+impl<'a, E: Engine<'a> + Send> Frames for Shared<SpinLock, E> {
     type Local = ();
 
     #[inline(always)]
     fn alloc(&self, (): &mut (), order: u32, migrate_type: MigrateType) -> usize {
-        let frames = self.0.lock().alloc(request(order, migrate_type));
+        let frames = self.lock().alloc(request(order, migrate_type));
         frames.expect("free memory").start().number()
     }
 
     #[inline(always)]
     fn free(&self, (): &mut (), first: usize, _: u32) {
-        self.0
-            .lock()
-            .free(Frame::new(first))
-            .expect("an allocation");
+        self.lock().free(Frame::new(first)).expect("an allocation");
     }
-}
-
-pub(crate) fn with_list<R>(frames: usize, then: impl FnOnce(&Classic<List>) -> R) -> R {
-    with_map(frames, |map| {
-        let mut bytes = Vec::with_capacity(List::metadata_bytes(map).expect("a sound map"));
-        let engine = List::new(map, List::DEFAULT_TOP, bytes.spare_capacity_mut());
-        then(&Classic(Shared::new(engine.expect("enough metadata"))))
-    })
-}
-
-pub(crate) fn with_tree<R>(frames: usize, then: impl FnOnce(&Classic<Tree>) -> R) -> R {
-    with_map(frames, |map| {
-        let mut bytes = Vec::with_capacity(Tree::metadata_bytes(map).expect("a sound map"));
-        let engine = Tree::new(map, Order::MAX, bytes.spare_capacity_mut());
-        then(&Classic(Shared::new(engine.expect("enough metadata"))))
-    })
-}
-
-pub(crate) fn with_fit<R>(
-    frames: usize,
-    rule: FitRule,
-    then: impl FnOnce(&Classic<Fit>) -> R,
-) -> R {
-    with_map(frames, |map| {
-        let mut bytes = Vec::with_capacity(Fit::metadata_bytes(map).expect("a sound map"));
-        let engine = Fit::new(map, rule, bytes.spare_capacity_mut());
-        then(&Classic(Shared::new(engine.expect("enough metadata"))))
-    })
 }
 
 /// The page layer of `buddy-slab-allocator`. It keeps its metadata in the region that it manages,
 /// and touches no other part of it.
-pub(crate) struct BuddySlab {
+struct BuddySlab {
     buddy: Spin<BuddyAllocator<PAGE>>,
-    _region: Vec<u8>,
+    _region: MmapMut,
 }
 
 impl BuddySlab {
+    fn metadata_bytes(frames: usize) -> usize {
+        BuddyAllocator::<PAGE>::required_meta_size(frames * PAGE)
+    }
+
     #[allow(unsafe_code)]
-    pub(crate) fn new(frames: usize) -> Self {
-        let bytes = frames * PAGE;
-        let metadata = BuddyAllocator::<PAGE>::required_meta_size(bytes);
-        let mut region = vec![0; bytes + metadata + (4 << 20)];
+    fn new(frames: usize) -> Self {
+        let bytes = frames * PAGE + Self::metadata_bytes(frames) + (4 << 20);
+        let region = MmapOptions::new().len(bytes).no_reserve_swap().map_anon();
+        let mut region = region.expect("address space for the region");
         let mut buddy = BuddyAllocator::new();
         // SAFETY: the region is writable, and lives as long as the allocator.
         unsafe { buddy.init(&mut region) }.expect("a large region");
@@ -227,10 +205,10 @@ impl Frames for BuddySlab {
 }
 
 /// The frame allocator of `buddy_system_allocator`.
-pub(crate) struct BuddySystem(Spin<FrameAllocator>);
+struct BuddySystem(Spin<FrameAllocator>);
 
 impl BuddySystem {
-    pub(crate) fn new(frames: usize) -> Self {
+    fn new(frames: usize) -> Self {
         let mut allocator = FrameAllocator::new();
         allocator.add_frame(0, frames);
         Self(Spin::new(allocator))

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use pagemate::MigrateType;
 use pagemate_cli::trace::{PageAction, Trace};
 
-use super::allocators::Frames;
+use super::allocators::{Frames, Trial};
 use crate::harness::{Workload, on_two_threads, time};
 
 const FRAMES: usize = 1 << 20;
@@ -18,7 +18,7 @@ const STEPS: usize = 1 << 20;
 const TYPE: MigrateType = MigrateType::Unmovable;
 
 #[derive(Clone, Copy)]
-pub(super) enum Work {
+pub(crate) enum Work {
     /// Take one frame, and free it.
     Pair,
     /// Take half of all frames, and free them in order.
@@ -57,7 +57,7 @@ impl Workload for Work {
 }
 
 impl Work {
-    pub(super) const MAIN: [Self; 8] = [
+    pub(crate) const MAIN: [Self; 8] = [
         Self::Pair,
         Self::Bulk,
         Self::Shuffled,
@@ -68,35 +68,37 @@ impl Work {
         Self::Churn2t,
     ];
 
-    pub(super) fn frames(self) -> usize {
+    pub(crate) fn frames(self) -> usize {
         match self {
             Self::Grow(order) => 1 << order,
             _ => FRAMES,
         }
     }
+}
 
-    /// One turn, in nanoseconds an operation.
-    pub(super) fn measure<F: Frames>(self, frames: &F, inputs: &Inputs) -> f64 {
-        let alone = &Barrier::new(1);
-        match self {
-            Self::Pair => pair(frames),
-            Self::Bulk => bulk(frames, 0, 1, None),
-            Self::Shuffled => bulk(frames, 0, 1, Some(Rng::with_seed(1))),
-            Self::Huge => bulk(frames, 9, 256, None),
-            Self::Churn => churn(frames, FRAMES / 4, 0, alone),
-            Self::Mixed => mixed(frames),
-            Self::Trace => replay(frames, inputs.trace.get_or_init(trace_steps)),
-            Self::Churn2t => {
+/// One turn, in nanoseconds an operation.
+impl Trial for (Work, &Inputs) {
+    fn run<F: Frames>(self, frames: &F) -> f64 {
+        let ((work, inputs), alone) = (self, &Barrier::new(1));
+        match work {
+            Work::Pair => pair(frames),
+            Work::Bulk => bulk(frames, 0, 1, None),
+            Work::Shuffled => bulk(frames, 0, 1, Some(Rng::with_seed(1))),
+            Work::Huge => bulk(frames, 9, 256, None),
+            Work::Churn => churn(frames, FRAMES / 4, 0, alone),
+            Work::Mixed => mixed(frames),
+            Work::Trace => replay(frames, inputs.trace.get_or_init(trace_steps)),
+            Work::Churn2t => {
                 on_two_threads(|thread, barrier| churn(frames, FRAMES / 8, thread, barrier))
             }
-            Self::Grow(_) => fragmented(frames, self.frames()),
+            Work::Grow(_) => fragmented(frames, work.frames()),
         }
     }
 }
 
 /// What is prepared once for all turns.
 #[derive(Default)]
-pub(super) struct Inputs {
+pub(crate) struct Inputs {
     trace: OnceLock<Vec<Step>>,
 }
 
@@ -126,16 +128,17 @@ fn bulk<F: Frames>(frames: &F, order: u32, passes: usize, mut shuffler: Option<R
     let mut pass = || {
         let count = held.len();
         let taking = time(2 * count, || {
-            held.fill_with(|| frames.alloc(local, order, TYPE))
+            held.fill_with(|| frames.alloc(local, order, TYPE));
         });
         if let Some(rng) = &mut shuffler {
             rng.shuffle(&mut held);
         }
-        taking
-            + time(2 * count, || {
-                held.iter()
-                    .for_each(|&first| frames.free(local, first, order))
-            })
+        let freeing = time(2 * count, || {
+            for &first in &held {
+                frames.free(local, first, order);
+            }
+        });
+        taking + freeing
     };
     pass();
     (0..passes).map(|_| pass()).sum::<f64>() / passes as f64
@@ -153,27 +156,31 @@ fn replace<F: Frames>(frames: &F, local: &mut F::Local, held: &mut [usize], pick
 
 #[inline(never)]
 fn churn<F: Frames>(frames: &F, live: usize, thread: usize, barrier: &Barrier) -> f64 {
-    frames.enter(thread);
     let (local, picks) = (&mut F::Local::default(), picks(thread, STEPS, live));
     barrier.wait();
     let mut held: Vec<_> = (0..live).map(|_| frames.alloc(local, 0, TYPE)).collect();
     barrier.wait();
     time(2 * picks.len(), || {
-        replace(frames, local, &mut held, &picks)
+        replace(frames, local, &mut held, &picks);
     })
+}
+
+/// An order from 0 to 6, as often as a kernel asks for it.
+pub(crate) fn mixed_order(rng: &mut Rng) -> u32 {
+    match rng.u32(..100) {
+        ..70 => 0,
+        70..82 => 1,
+        82..90 => 2,
+        90..97 => 3,
+        _ => rng.u32(4..=6),
+    }
 }
 
 #[inline(never)]
 fn mixed<F: Frames>(frames: &F) -> f64 {
     const LIVE: usize = 1 << 16;
     let (local, mut rng) = (&mut F::Local::default(), Rng::with_seed(2));
-    let mut order = || match rng.u32(..100) {
-        ..70 => 0,
-        70..82 => 1,
-        82..90 => 2,
-        90..97 => 3,
-        _ => rng.u32(4..=6),
-    };
+    let mut order = || mixed_order(&mut rng);
     let orders: Vec<_> = (0..LIVE).map(|_| order()).collect();
     let steps: Vec<_> = picks(3, STEPS, LIVE)
         .into_iter()
