@@ -132,9 +132,13 @@ impl Bitmap {
     /// Sets `range`, and returns an order as [`set_in_word`](Self::set_in_word) does.
     #[inline]
     pub(super) fn set(&self, range: Range<usize>, largest: u32) -> u32 {
-        masks(range).fold(largest, |largest, (word, mask)| {
-            self.set_in_word(word, mask, largest)
-        })
+        if !range.is_empty() && range.start / 64 == (range.end - 1) / 64 {
+            return self.set_in_word(range.start / 64, bits(range.start, range.len()), largest);
+        }
+        for (word, mask) in masks(range) {
+            self.word(word).set(self.word(word).get() | mask);
+        }
+        self.largest()
     }
 
     #[inline]
@@ -180,14 +184,12 @@ impl Bitmap {
     #[inline(always)]
     pub(super) fn blocks(&self, least: u32, mut visit: impl FnMut(usize, u32) -> bool) {
         let mut groups = [0; WORDS];
-        let (mut full, mut partial) = (0, 0);
-        for (index, (word, group)) in self.0.iter().zip(&mut groups).enumerate() {
-            *group = word.get();
-            full |= u64::from(*group == u64::MAX) << index;
-            partial |= u64::from(group.wrapping_add(1) > 1) << index;
-        }
-        if least >= WORD_ORDER {
-            partial = 0;
+        let mut partial = 0;
+        if least < WORD_ORDER {
+            for (index, (word, group)) in self.0.iter().zip(&mut groups).enumerate() {
+                *group = word.get();
+                partial |= u64::from(*group != u64::MAX && has_group(*group, least)) << index;
+            }
         }
         let mut order = 0;
         while partial != 0 && order < WORD_ORDER {
@@ -201,6 +203,7 @@ impl Bitmap {
             }
             order += 1;
         }
+        let mut full = self.full_words();
         for level in 0..=WORDS.ilog2() {
             let (lone, order) = (climb(&mut full, level), WORD_ORDER + level);
             if order >= least && !ones(lone).all(|word| visit(word * 64, order)) {
