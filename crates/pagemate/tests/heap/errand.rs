@@ -73,6 +73,8 @@ pub(crate) fn run<S: PageSource>(heap: &Heap<S>) -> usize {
     held.release(heap, 80);
     switch_to(0);
     (0..20).for_each(|_| held.keep(heap.alloc(KIB), KIB));
+    // The last request for pages is one that no cached object can stand in for.
+    held.keep(heap.alloc(20 * KIB), 20 * KIB);
     heap.shrink();
     held.release(heap, usize::MAX);
     held.refusals
