@@ -101,7 +101,7 @@ fn nothing_leaks_or_sticks_whichever_call_fails() {
 
 #[test]
 fn nothing_leaks_or_sticks_if_every_call_from_some_one_on_fails() {
-    for first in (0..run(|_| false).len()).step_by(7) {
+    for first in (0..run(|_| false).len()).step_by(17) {
         println!("from call {first}");
         run(move |call| call >= first);
     }

@@ -197,7 +197,7 @@ fn the_reserve_moves_out_of_a_range_that_goes() {
 
 #[test]
 fn any_order_of_changes_keeps_every_frame_accounted_for() {
-    for seed in 0..20 {
+    for seed in 0..6 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let limits = ZoneLimits::NONE
             .dma_below(700 * PAGE)

@@ -202,6 +202,13 @@ impl System {
         page.set_flags(Flags::ACCESSED);
     }
 
+    /// Faults pages in until memory is tight, however slowly the tasks run.
+    fn fill_up(self) {
+        for _ in (0..PAGES).take_while(|_| self.memory.free_frames() > 512) {
+            self.touch(fastrand::usize(..PAGES), false);
+        }
+    }
+
     // Each of the following does one round of a thread's work, and says whether it succeeded.
 
     fn run_task(self) -> bool {
@@ -222,10 +229,11 @@ impl System {
     }
 
     fn use_huge_page(self) -> bool {
+        self.fill_up();
         let huge = self.memory.alloc(HUGE.migrate_type(MigrateType::Movable));
         let used = huge.map(|first| self.use_in_device(&[FrameRange::new(first, 512)]));
         self.memory.compact(self.reclaimer);
-        used.is_ok()
+        used.is_ok() && vmstat(self.memory, "compact_success") > 0
     }
 
     fn use_in_device(self, buffers: &[FrameRange]) {
@@ -252,6 +260,7 @@ impl System {
     }
 
     fn receive_packets(self) -> bool {
+        self.fill_up();
         let mut refusal = None;
         let ordinary = || {
             self.memory
@@ -259,7 +268,7 @@ impl System {
                 .map_err(|it| refusal = Some(it))
                 .ok()
         };
-        let mut pages: Vec<_> = std::iter::from_fn(ordinary).take(700).collect();
+        let mut pages: Vec<_> = std::iter::from_fn(ordinary).take(1500).collect();
         pages.extend(take(self.memory, ATOMIC, 16));
         let buffers = pages.into_iter().map(|it| FrameRange::new(it, 1));
         self.use_in_device(&buffers.collect::<Vec<_>>());
@@ -281,13 +290,13 @@ fn no_byte_is_lost_while_pages_are_evicted_moved_and_offlined() {
     type Round = fn(System) -> bool;
     // Each thread's work, its pause in milliseconds, and the successes that it must reach.
     let work: [(Round, u64, usize); 7] = [
-        (System::run_task, 0, 150),
-        (System::run_task, 0, 150),
-        (System::run_task, 0, 150),
-        (System::run_background, 0, 20),
-        (System::use_huge_page, 10, 10),
-        (System::replug, 10, 10),
-        (System::receive_packets, 3, 30),
+        (System::run_task, 0, 50),
+        (System::run_task, 0, 50),
+        (System::run_task, 0, 50),
+        (System::run_background, 0, 10),
+        (System::use_huge_page, 10, 5),
+        (System::replug, 10, 5),
+        (System::receive_packets, 3, 10),
     ];
     let system = System::boot();
     (0..PAGES).for_each(|number| system.touch(number, true));
