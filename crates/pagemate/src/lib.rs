@@ -1,4 +1,21 @@
-//! A physical memory manager for kernels, hypervisors and firmware.
+//! A physical memory manager for kernels, hypervisors and firmware: a buddy page allocator with
+//! Linux's policies, and a SLUB heap on top.
+//!
+//! | To | Start at |
+//! |---|---|
+//! | allocate pages on any number of CPUs | [`Memory`], built from a [`MemoryMap`] |
+//! | say which pages | [`Request`] |
+//! | fit it to a kernel's CPUs, interrupts and locks | [`platform`] |
+//! | have a global allocator, `kmalloc` or object caches | [`heap`] |
+//! | turn on zones and watermarks | [`ZoneLimits`], [`Reserves`] |
+//! | make room when memory is short | [`Hooks`], [`Mover`], [`reclaim`] |
+//! | count references to pages, and lock them | [`page`] |
+//! | study or teach the textbook allocators | [`classic`] |
+//!
+//! An allocator is a value over metadata that its caller lends. The library needs no heap, never
+//! recurses, and answers bad input with an [`Error`], not a panic.
+//!
+//! The default feature `std` adds only the platform for threads.
 
 #![no_std]
 #![cfg_attr(
@@ -58,3 +75,7 @@ pub use report::Report;
 pub use request::{MigrateType, Request, Urgency, ZoneKind};
 pub use units::{CpuId, Frame, FrameRange, NodeId, NodeSet, Order, PageSize};
 pub use zone::FreeBlocks;
+
+#[cfg(all(doctest, feature = "std"))]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
+struct Readme;

@@ -41,7 +41,7 @@ fn a_carved_tree_manages_all_but_the_front_of_memory() {
         let regions = [Region::usable(start * 64..(start + pages) * 64)];
         let (map, host) = (MemoryMap::new(&regions, page).unwrap(), Host::default());
         let mut front = frames(0..0);
-        let tree = Tree::carved(map, Order::MAX, |frames| {
+        let tree = Tree::in_place(map, Order::MAX, |frames| {
             front = frames;
             host.lend(frames.len() * 64)
         });

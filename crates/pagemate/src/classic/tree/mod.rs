@@ -97,7 +97,7 @@ impl<'a> Tree<'a> {
     /// let mut ram = vec![MaybeUninit::uninit(); 0x10_0000];
     /// let regions = [Region::usable(0..0x10_0000)];
     /// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
-    /// let tree = Tree::carved(map, Order::MAX, |frames| {
+    /// let tree = Tree::in_place(map, Order::MAX, |frames| {
     ///     &mut ram[frames.start().number() * 4096..frames.end().number() * 4096]
     /// })?;
     /// assert_eq!(tree.free_frames(), 255);
@@ -107,7 +107,7 @@ impl<'a> Tree<'a> {
     /// # Errors
     ///
     /// As [`new`](Self::new) and [`MemoryMap::carve`].
-    pub fn carved(
+    pub fn in_place(
         map: MemoryMap<'_>,
         top: Order,
         bytes_of: impl FnOnce(FrameRange) -> &'a mut [MaybeUninit<u8>],
