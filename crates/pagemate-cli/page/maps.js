@@ -17,7 +17,7 @@ class MemoryMap {
     this.#sheet = element("canvas", { width: film.tileWidth * SHEET_COLUMNS, height: film.tileHeight * Math.ceil(film.tiles.length / SHEET_COLUMNS) });
     this.canvas = element("canvas", { tabIndex: 0, role: "img", ariaLabel: `Map of memory: ${name}` });
     this.pinned = element("b");
-    const figures = element("span", {}, this.pinned, element("span", { className: "note" }, ` · ${mean.toFixed(1)} on average`));
+    const figures = element("span", {}, this.pinned, element("span", { className: "note" }, ` · ${grouped(mean, 1)} on average`));
     const tile = `${words.size(2 ** film.tileOrder)}${film.tileOrder === PAGEBLOCK_ORDER ? " pageblock" : " of pageblocks"}`;
     const dot = film.cellOrder ? `${words.size(2 ** film.cellOrder)}, paler if partly free` : "page";
     const failures = failed ? ` · ${counted(failed, "allocation")} failed` : "";

@@ -14,7 +14,7 @@ const upTo = (count) => Array.from({ length: count }, (_, index) => index);
 const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
 const largest = (values) => values.reduce((a, b) => Math.max(a, b), 0);
 
-const grouped = (count) => count.toLocaleString("en-US");
+const grouped = (count, places = 0) => count.toLocaleString("en-US", { minimumFractionDigits: places, maximumFractionDigits: places });
 const abridged = new Intl.NumberFormat("en-US", { notation: "compact" }).format;
 const counted = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 

@@ -157,7 +157,8 @@ impl<'s> Lesson<'s> {
                 (Some(_), _) => ("Refused", "Nothing changes."),
                 (_, Effect::Allocated(_)) => ("Allocate", "The heap has room in its pages."),
                 (_, Effect::Freed(_)) => ("Free", "The heap keeps its pages."),
-                (_, Effect::Passed | Effect::Failed(_)) => ("Check", "Nothing changes."),
+                (_, Effect::Passed) => ("Passed", "Nothing changes."),
+                (_, Effect::Failed(_)) => ("Failed", "Nothing changes."),
                 (_, Effect::Shown(_)) => ("Show", "Nothing changes."),
                 (_, Effect::None) => ("Done", "Nothing changes."),
             };

@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pagemate::{FrameRange, FreeBlocks, MigrateType, Order};
-use rangemap::RangeSet;
+use pagemate::MigrateType;
 use serde::{Serialize, Serializer};
 
 use super::atlas::Atlas;
 use super::delta::Delta;
+use super::vacancy::Vacancy;
 use crate::picture::series::{Kind, PagesByKind, Point};
-use crate::trace::{BLOCK_FRAMES, Tally};
+use crate::trace::Tally;
 
 /// The most moments, apart from the start and the state after compaction.
 const MOMENT_LIMIT: u64 = 300;
@@ -76,7 +76,7 @@ pub(super) struct Camera {
     /// How the state of each cell differs from that at the last moment.
     differences: Vec<u8>,
     pages: PagesByKind,
-    free: RangeSet<u64>,
+    free: Vacancy,
     tally: Tally,
 }
 
@@ -103,7 +103,7 @@ impl Camera {
             differences: cells.iter().map(state).collect(),
             cells,
             pages,
-            free: runs.iter().cloned().collect(),
+            free: Vacancy::new(runs),
             tally: Tally::default(),
         };
         camera.shoot();
@@ -113,11 +113,11 @@ impl Camera {
     /// Notes that `frames` were allocated, or freed.
     pub(super) fn change(&mut self, frames: Range<u64>, allocated: bool, of: MigrateType) {
         let (from, to) = if allocated {
-            self.free.remove(frames.clone());
+            self.free.take(frames.clone());
             self.tally.add(frames.clone(), of);
             (Kind::Free, of.into())
         } else {
-            self.free.insert(frames.clone());
+            self.free.release(frames.clone());
             self.tally.remove(frames.clone(), of);
             (of.into(), Kind::Free)
         };
@@ -145,27 +145,13 @@ impl Camera {
         self.film.moments.push(Moment {
             calls: self.calls,
             delta: Delta::new(&self.differences),
-            point: Point::new(self.pages, self.tally.occupancy(), &self.free_blocks()),
+            point: Point::new(self.pages, self.tally.occupancy(), self.free.blocks()),
         });
         self.differences.fill(0);
     }
 
     pub(super) fn into_film(self) -> Film {
         self.film
-    }
-
-    /// The free blocks of each order, as a buddy system whose top order is a pageblock has them.
-    fn free_blocks(&self) -> Vec<u64> {
-        let mut blocks = FreeBlocks::default();
-        for run in self.free.iter() {
-            let first = (run.start % BLOCK_FRAMES) as usize;
-            let frames = first..first + (run.end - run.start) as usize;
-            blocks.add(FrameRange::from(frames), Order::MAX);
-        }
-        let small = (0..Order::PAGEBLOCK.get()).filter_map(Order::new);
-        let whole = blocks.frames_from(Order::PAGEBLOCK) / BLOCK_FRAMES;
-        let small = small.map(|order| blocks.count(order) as u64);
-        small.chain([whole]).collect()
     }
 }
 

@@ -3,6 +3,7 @@
 mod atlas;
 mod delta;
 mod film;
+mod vacancy;
 
 use std::io::{self, Write};
 use std::ops::Range;
