@@ -37,11 +37,18 @@ impl LiveFrames {
     /// Gives `frames`, of which none is live, to `slot`.
     pub(super) fn insert(&mut self, frames: Range<u64>, slot: u32) {
         for (index, mask) in masks(frames.clone()) {
-            let word = self.words.entry(index).or_default();
-            word.live |= mask;
-            if index == frames.start / WORD {
-                word.put_piece(frames.clone(), slot);
-            }
+            let fill = |word: &mut Word| {
+                word.live |= mask;
+                if index == frames.start / WORD {
+                    word.put_piece(frames.clone(), slot);
+                }
+            };
+            // A new word is filled first, so that nothing waits for its place to reach the cache.
+            self.words.entry(index).and_modify(fill).or_insert_with(|| {
+                let mut word = Word::default();
+                fill(&mut word);
+                word
+            });
         }
     }
 

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::ops::Range;
 
-use foldhash::HashSet;
+use foldhash::HashMap;
 use pagemate::{Order, Request};
 use serde::{Deserialize, Serialize};
 
@@ -114,7 +114,8 @@ pub(super) struct PageResolver {
     live: LiveFrames,
     allocations: Slots<Allocation>,
     tally: Tally,
-    touched: HashSet<u64>,
+    /// A bit for each block that an allocation lay in, by block number over 64.
+    touched: HashMap<u64, u64>,
     facts: PageFacts,
     batch: PageBatch,
     spool: Spool<PageBatch>,
@@ -151,7 +152,11 @@ impl PageResolver {
 
     /// The blocks that any allocation lay in, ascending.
     pub(super) fn touched_blocks(&self) -> Vec<u64> {
-        let mut blocks: Vec<_> = self.touched.iter().copied().collect();
+        let blocks = self.touched.iter().flat_map(|(index, word)| {
+            let bits = (0..64).filter(move |bit| word >> bit & 1 == 1);
+            bits.map(move |bit| index * 64 + bit)
+        });
+        let mut blocks: Vec<_> = blocks.collect();
         blocks.sort_unstable();
         blocks
     }
@@ -179,7 +184,7 @@ impl PageResolver {
         self.live.insert(frames.clone(), slot);
         self.tally.add(frames.clone(), gfp.migrate_type());
         for (block, _) in by_block(frames) {
-            self.touched.insert(block);
+            *self.touched.entry(block / 64).or_default() |= 1 << (block % 64);
         }
         self.batch.ops.push(PageOp {
             action: PageAction::Alloc,
