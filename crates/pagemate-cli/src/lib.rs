@@ -34,7 +34,7 @@ mod commands;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let cli = commands::Cli::parse();
+    let cli = commands::Cli::parse_from(commands::join_units(std::env::args_os()));
     let mut out = output::Output::stdout();
     let result = cli.command.run(&mut out);
     // What was printed before a failure is still delivered.

@@ -11,10 +11,14 @@ mod summary;
 mod table;
 mod workload;
 
+use std::ffi::OsString;
+use std::path::Path;
+
 use clap::{Parser, Subcommand};
 
 use crate::error::Result;
 use crate::output::Output;
+use crate::size;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,6 +34,25 @@ The exit code is 0 for success, 1 if a check fails, and 2 for bad input or usage
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
+}
+
+/// Makes one argument of the size in `--memory 512 MB`, unless a file has the name of that unit.
+pub(crate) fn join_units(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let mut joined: Vec<OsString> = Vec::new();
+    for argument in arguments {
+        let is_unit =
+            argument.to_str().is_some_and(size::is_unit) && !Path::new(&argument).exists();
+        match &mut joined[..] {
+            [.., flag, size] if is_unit && flag == "--memory" => {
+                size.extend([OsString::from(" "), argument]);
+            }
+            [.., both] if is_unit && both.as_encoded_bytes().starts_with(b"--memory=") => {
+                both.extend([OsString::from(" "), argument]);
+            }
+            _ => joined.push(argument),
+        }
+    }
+    joined
 }
 
 #[derive(Debug, Subcommand)]

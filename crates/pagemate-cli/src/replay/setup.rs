@@ -82,7 +82,12 @@ impl Setup {
 impl MemorySource {
     /// One zone of `bytes`, if that makes a machine within the limits.
     pub fn sized(bytes: u64) -> Result<Self> {
-        one_range(bytes).map()?;
+        one_range(bytes).map().map_err(|error| match bytes {
+            1..4096 => error.with_advice(&format!(
+                "A size with no unit is in bytes. Did you mean {bytes}M?"
+            )),
+            _ => error,
+        })?;
         Ok(Self::Size(bytes))
     }
 }

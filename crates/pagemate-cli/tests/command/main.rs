@@ -23,6 +23,7 @@ fn bad_input_exits_with_2_and_names_the_cause() {
         ("replay -", "PERFILE2", "perf script -i perf.data"),
         ("replay --memory 17T", "", "limit is 16 TiB"),
         ("replay --memory 100", "", "no whole usable page"),
+        ("replay --memory 512", "", "Did you mean 512M?"),
         ("replay --memory lots", "", "`lots` is not a size"),
         (
             "replay --memory 1G --map e820.txt",

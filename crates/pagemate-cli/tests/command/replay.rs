@@ -128,6 +128,22 @@ fn a_big_machine_costs_only_the_blocks_that_it_touches() {
 }
 
 #[test]
+fn a_size_needs_no_quotes_round_its_unit() {
+    for arguments in [
+        "- --memory 8 MB",
+        "--memory 8 MiB -",
+        "- --memory=8 m",
+        "--memory 8M -",
+    ] {
+        let figures = json(
+            &format!("replay {arguments}"),
+            &alloc(0, 1, 0, "GFP_KERNEL"),
+        );
+        assert_eq!(figures["memory_pages"], 2048, "{arguments}");
+    }
+}
+
+#[test]
 fn the_top_order_follows_the_recorded_kernel() {
     let figures = json("replay -", &alloc(0, 1 << 13, 13, "GFP_KERNEL"));
     assert_eq!(
