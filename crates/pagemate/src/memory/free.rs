@@ -4,6 +4,7 @@ use super::cache::{Cache, StackId};
 use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
+use crate::raw::AllLocked;
 use crate::units::{Frame, FrameRange, NodeId, Order};
 use crate::zone::{
     Advice, Blocks, Caller, Mark, Occupant, PAGEBLOCK_FRAMES, Pageblock, Parcel, Sections, State,
@@ -218,9 +219,21 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// it when a CPU goes down, or for reports that show every free frame.
     pub fn drain(&self) {
         for slot in self.caches.slots().iter().filter(|_| self.shared.batch > 1) {
-            let mut cache = slot.lock(&self.platform);
-            for id in StackId::all() {
-                self.spill(&mut cache, id, usize::MAX);
+            self.spill_all(&mut slot.lock(&self.platform));
+        }
+    }
+
+    /// Runs `work` while every cache is empty, and no CPU can fill its own again.
+    pub(super) fn while_drained<R>(&self, work: impl FnOnce() -> R) -> R {
+        let mut stopped = AllLocked::new(self.caches.slots(), &self.platform);
+        stopped.iter_mut().for_each(|cache| self.spill_all(cache));
+        work()
+    }
+
+    fn spill_all(&self, cache: &mut Cache<'a>) {
+        for id in StackId::all() {
+            if !cache.held(id).is_empty() {
+                self.spill(cache, id, usize::MAX);
             }
         }
     }

@@ -93,12 +93,13 @@ impl<'a, P: Platform> Memory<'a, P> {
         })
     }
 
-    /// Tries at the min watermark, and again with the CPUs' caches drained.
+    /// Tries at the min watermark, and again with the CPUs' caches drained. Other CPUs can fill
+    /// theirs again at once, so the last try holds them all; by then that is brief.
     pub(super) fn attempt_at_min(&self, plan: &Plan, reach: Reach) -> Option<Frame> {
-        let mark = Mark::Min(plan.urgency);
-        self.attempt(plan, mark, reach).or_else(|| {
-            self.drain();
-            self.attempt(plan, mark, reach)
+        let attempt = || self.attempt(plan, Mark::Min(plan.urgency), reach);
+        attempt().or_else(|| {
+            (self.shared.batch > 1).then(|| self.drain())?;
+            attempt().or_else(|| self.while_drained(attempt))
         })
     }
 

@@ -134,6 +134,44 @@ fn pages_in_other_cpus_caches_are_not_stranded() {
 }
 
 #[test]
+fn a_cpu_that_refills_right_after_a_drain_strands_nothing_either() {
+    let memory = machine(&[ram(0..64)], |it| it.cpus(2).cache_batch(16));
+    // Whenever CPU 0 lets it, CPU 1 fills its cache.
+    set_handler(Some(leak(move || {
+        switch_to(1);
+        free_all(memory, memory.alloc(ATOMIC).ok());
+        switch_to(0);
+    })));
+    let taken = take_all(memory, Request::FRAME);
+    set_handler(None);
+    assert_eq!(taken.len(), 64);
+}
+
+#[test]
+fn threads_that_need_all_memory_between_them_never_run_out() {
+    let memory = machine_on(Threads, &[ram(0..256)], |it| it.cpus(4).cache_batch(16));
+    on_threads(4, |_| {
+        for _ in 0..300 {
+            free_all(memory, take(memory, Request::FRAME, 64));
+        }
+    });
+    assert_eq!(memory.stats().failures, 0);
+}
+
+#[test]
+fn a_cpu_that_only_takes_gets_longer_runs_until_it_gives_some_back() {
+    let memory = machine(&[ram(0..4096)], |it| it.cache_batch(16));
+    let refill = || {
+        let held = take(memory, MOVABLE, memory.stats().cached + 1);
+        (memory.stats().cached + 1, held)
+    };
+    let (sizes, held): (Vec<_>, Vec<_>) = (0..10).map(|_| refill()).unzip();
+    assert_eq!(sizes, [16, 16, 16, 16, 16, 16, 16, 16, 64, 64]);
+    free_all(memory, held.concat());
+    assert_eq!(refill().0, 16);
+}
+
+#[test]
 fn a_page_in_one_cpus_cache_cannot_be_freed_on_another() {
     let memory = machine(&[ram(0..4096)], |it| it.cpus(2).cache_batch(16));
     let page = memory.alloc(MOVABLE).unwrap();
