@@ -168,11 +168,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let carver = &mut Carver::new(metadata, sizes.bytes)?;
         let shared = self.carve_shared(carver, &sizes)?;
         let zones = self.carve_zones(carver, shared)?;
-        let caches = carver.nested_slice(self.cpus, |carver, cpu| {
-            let node = shared.cpu_nodes[cpu];
-            let cache = Cache::new(carver, node, sizes.batch, self.top)?;
-            Ok(Locked::new(&self.platform, cache))
-        })?;
+        let caches = self.carve_caches(carver, shared)?;
         self.fill(zones, &sizes.zoning);
         let memory = Memory {
             platform: self.platform,
@@ -185,7 +181,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         Ok(memory)
     }
 
-    #[inline(never)] // Its iterators need not be on the stack beside those of `sizes`.
+    #[inline(never)] // So that the stack holds the values of one step at a time.
     fn carve_shared<'a>(
         &self,
         carver: &mut Carver<'a>,
@@ -247,6 +243,18 @@ impl<'m, P: Platform> Builder<'m, P> {
                 populated: AtomicU8::new(0),
                 state: Locked::new(&self.platform, state),
             })
+        })?)
+    }
+
+    #[inline(never)] // As `carve_shared`.
+    fn carve_caches<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        shared: &Shared<'a, P>,
+    ) -> Result<&'a [Locked<P, Cache<'a>>], Error> {
+        Ok(carver.nested_slice(self.cpus, |carver, cpu| {
+            let cache = Cache::new(carver, shared.cpu_nodes[cpu], shared.batch, self.top)?;
+            Ok(Locked::new(&self.platform, cache))
         })?)
     }
 
