@@ -120,7 +120,7 @@ unsafe impl GlobalAlloc for LockedTlsf {
         unsafe {
             self.0
                 .lock()
-                .deallocate(NonNull::new_unchecked(object), layout.align())
+                .deallocate(NonNull::new_unchecked(object), layout.align());
         }
     }
 }

@@ -102,12 +102,21 @@ impl Work {
             Self::Wide => wide().run(heap, &Barrier::new(1)),
             Self::Trace => trace(heap, inputs.trace.get_or_init(read_trace)),
             Self::Small2t => on_two_threads(|number, together| {
-                set_cpu(number);
+                settle_on(number);
                 small(number).run(heap, together)
             }),
             Self::Handoff => handoff(heap),
             Self::Fill => fill(heap),
         }
+    }
+}
+
+/// Gives this thread a core of its own, if there is one. Two threads that the scheduler has put on
+/// one core measure the scheduler.
+fn settle_on(cpu: usize) {
+    set_cpu(cpu);
+    if let Some(&core) = core_affinity::get_core_ids().unwrap_or_default().get(cpu) {
+        core_affinity::set_for_current(core);
     }
 }
 
@@ -269,10 +278,11 @@ fn handoff(heap: &(impl GlobalAlloc + Sync)) -> f64 {
     };
     let turns =
         || (0..HANDOFFS / Ring::BATCH).map(|turn| (turn, &ring.batches[turn % Ring::BATCHES].0));
+    let one_core = core_affinity::get_core_ids().is_none_or(|cores| cores.len() < 2);
     let consume = || {
-        set_cpu(1);
+        settle_on(1);
         for (turn, batch) in turns() {
-            wait_until(|| ring.sent.0.load(Ordering::Acquire) > turn);
+            wait_until(one_core, || ring.sent.0.load(Ordering::Acquire) > turn);
             for place in batch {
                 // SAFETY: the producer has put a live object of this size there.
                 unsafe { Object(place.load(Ordering::Relaxed), black_box(128)).free(heap) };
@@ -280,26 +290,30 @@ fn handoff(heap: &(impl GlobalAlloc + Sync)) -> f64 {
             ring.received.0.store(turn + 1, Ordering::Release);
         }
     };
+    let produce = || {
+        settle_on(0);
+        for (turn, batch) in turns() {
+            wait_until(one_core, || {
+                turn < ring.received.0.load(Ordering::Acquire) + Ring::BATCHES
+            });
+            for place in batch {
+                place.store(Object::new(heap, black_box(128)).0, Ordering::Relaxed);
+            }
+            ring.sent.0.store(turn + 1, Ordering::Release);
+        }
+    };
     time(HANDOFFS, || {
         thread::scope(|scope| {
             scope.spawn(consume);
-            for (turn, batch) in turns() {
-                wait_until(|| turn < ring.received.0.load(Ordering::Acquire) + Ring::BATCHES);
-                for place in batch {
-                    place.store(Object::new(heap, black_box(128)).0, Ordering::Relaxed);
-                }
-                ring.sent.0.store(turn + 1, Ordering::Release);
-            }
+            scope.spawn(produce);
         });
     })
 }
 
-/// Spins, but lets the other thread run should the two share a core.
-fn wait_until(ready: impl Fn() -> bool) {
-    let mut spins = 0_u32;
+/// Yields only to the other thread: any other taker would keep the core for a whole time slice.
+fn wait_until(one_core: bool, ready: impl Fn() -> bool) {
     while !ready() {
-        spins += 1;
-        if spins.is_multiple_of(1024) {
+        if one_core {
             thread::yield_now();
         }
         spin_loop();
