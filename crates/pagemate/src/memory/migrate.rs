@@ -107,11 +107,13 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
         let memory = self.memory;
         for _ in 0..ASKS {
             let to = memory.find_refuge(cell, &plan_like(from, cell.node), &self.refuge);
-            if to.is_some_and(|to| memory.hand_over(from, to, mover)) {
-                return Ok(from.len());
-            }
+            let agreed = to.is_some_and(|to| memory.hand_over(from, to, mover));
+            // The owner's word is not enough: it may have cut the allocation up meanwhile.
             if !memory.lock(cell).still_occupied(from) {
-                return Ok(0);
+                return Ok(if agreed { from.len() } else { 0 });
+            }
+            if agreed {
+                break;
             }
             to.ok_or(Error::OutOfMemory(Scarcity::Exhausted))?;
         }
