@@ -8,7 +8,7 @@ use core::ptr::{self, NonNull};
 use allocator_api2::alloc::{AllocError, Allocator};
 
 use super::Heap;
-use super::kmalloc::without_unwinding;
+use crate::platform::without_unwinding;
 use crate::slab::PageSource;
 
 // SAFETY: objects have the size and alignment of their layout, and belong to one owner until they

@@ -8,7 +8,6 @@ use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use super::kmalloc::without_unwinding;
 use super::region::length_for;
 use super::region_source::{RegionSource, TreeSource};
 use super::{Heap, HeapSettings};
@@ -16,7 +15,7 @@ use crate::atomic::Ordering;
 use crate::atomic::native::AtomicBool;
 use crate::error::{Error, MisuseKind};
 use crate::memory::Memory;
-use crate::platform::{Platform, RawMutex};
+use crate::platform::{Platform, RawMutex, without_unwinding};
 use crate::slab::{Misuse, PageSource};
 use crate::units::PageSize;
 

@@ -9,6 +9,7 @@ use super::Heap;
 use super::classes::BASIC_ALIGN;
 use crate::atomic::Ordering;
 use crate::error::{Error, MisuseKind};
+use crate::platform::without_unwinding;
 use crate::request::Urgency;
 use crate::slab::{Misuse, PageSource, SlabCache, Spot, Use};
 
@@ -18,13 +19,6 @@ pub(super) enum Home<'h, 'a, S: PageSource> {
     Slab(&'h SlabCache<'a, S::Platform>),
     /// The start of a large object.
     Large,
-}
-
-/// Runs `call`, and aborts should a hook or the platform panic in it. `GlobalAlloc` must not unwind,
-/// and safe code supplies those.
-#[inline(always)]
-pub(super) extern "C" fn without_unwinding<R>(call: impl FnOnce() -> R) -> R {
-    call()
 }
 
 impl<'a, S: PageSource> Heap<'a, S> {

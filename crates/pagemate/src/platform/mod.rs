@@ -23,6 +23,13 @@ pub use threads::{ThreadQueue, Threads};
 
 use crate::units::CpuId;
 
+/// Runs `call`, and aborts should it panic: for where safe code of the host's runs, and unwinding
+/// would be unsound.
+#[inline(always)]
+pub(crate) extern "C" fn without_unwinding<R>(call: impl FnOnce() -> R) -> R {
+    call()
+}
+
 /// The services that an allocator needs from its host.
 ///
 /// The allocator disables interrupts before it takes a lock, holds locks briefly, releases them
@@ -33,6 +40,8 @@ use crate::units::CpuId;
 /// Between a [`lock`](Self::lock), or a [`try_lock`](Self::try_lock) that succeeded, and the
 /// matching [`unlock`](Self::unlock), no other such call on the same lock may succeed, and what
 /// one holder wrote must be visible to the next. The provided methods see to that.
+///
+/// No method unwinds, nor does one of the lock's: they are called in the middle of changes.
 pub unsafe trait Platform: Sync {
     /// The lock that guards a zone or a CPU's cache. It is never dropped.
     type Lock: RawMutex + Send + Sync;

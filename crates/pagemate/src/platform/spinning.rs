@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering;
 
-use super::{Platform, RawMutex, Sleep};
+use super::{Platform, RawMutex, Sleep, without_unwinding};
 use crate::atomic::native::{AtomicBool, AtomicUsize};
 use crate::units::CpuId;
 
@@ -10,6 +10,8 @@ use crate::units::CpuId;
 ///
 /// A kernel that allocates in interrupt handlers, or preempts its tasks, must override the two
 /// interrupt methods, or a handler may wait for a lock that its own CPU holds.
+///
+/// If a method panics, the program aborts.
 pub trait Cpu: Sync {
     /// The running CPU.
     fn current(&self) -> CpuId;
@@ -48,29 +50,29 @@ pub trait Cpu: Sync {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Spinning<C>(pub C);
 
-// SAFETY: the provided locking methods are kept.
+// SAFETY: the provided locking methods are kept, and the safe `Cpu` cannot unwind.
 unsafe impl<C: Cpu> Platform for Spinning<C> {
     type Lock = SpinLock;
     type Saved = usize;
 
     #[inline]
     fn cpu(&self) -> CpuId {
-        self.0.current()
+        without_unwinding(|| self.0.current())
     }
 
     #[inline]
     unsafe fn disable_interrupts(&self) -> usize {
-        self.0.disable_interrupts()
+        without_unwinding(|| self.0.disable_interrupts())
     }
 
     #[inline]
     unsafe fn restore_interrupts(&self, saved: usize) {
-        self.0.restore_interrupts(saved);
+        without_unwinding(|| self.0.restore_interrupts(saved));
     }
 
     #[inline]
     fn task(&self) -> usize {
-        self.0.task()
+        without_unwinding(|| self.0.task())
     }
 }
 

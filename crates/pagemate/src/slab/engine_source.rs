@@ -77,7 +77,7 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
     ///
     /// `engine` keeps the promises of [`Engine`], as the [classic](crate::classic) ones do: it never
     /// hands out a frame that is allocated, and never frees one that it was not asked to. It manages
-    /// no frame outside `map`.
+    /// no frame outside `map`, and does not panic.
     ///
     /// Nobody frees to it except through this value. That rules out an engine which frees through a
     /// shared reference, since [`with`](Self::with) lends one: a [`Shared`](crate::classic::Shared),

@@ -17,7 +17,7 @@ use crate::units::{Frame, FrameRange};
 /// The frames that [`take_pages`](Self::take_pages) and [`resize_pages`](Self::resize_pages) hand
 /// out are aligned as the request says, and are the caller's alone until it returns them: no safe
 /// call can free them, move them or hand them out again. [`platform`](Self::platform) always gives
-/// the same platform.
+/// the same platform. The two `unsafe` methods do not unwind.
 pub unsafe trait PageSource: Sync {
     /// The host's services, which the heap shares.
     type Platform: Platform;
