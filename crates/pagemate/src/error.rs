@@ -34,7 +34,7 @@ pub enum Error {
     },
     /// The frame belongs to a heap, and only that heap can free it.
     HeldByHeap(Frame),
-    /// The frame to be added is managed already.
+    /// The frame to be added is managed already, or was carved from the map for metadata.
     AlreadyManaged(Frame),
     /// The frame lies outside managed memory.
     NotManaged(Frame),

@@ -154,6 +154,13 @@ impl<'m> MemoryMap<'m> {
         Ok((taken, Self { carved, ..*self }))
     }
 
+    /// The frames that [`carve`](Self::carve) took.
+    pub(crate) fn carved(&self) -> FrameRange {
+        let bytes = self.carved.map_or(0..0, |region| region.bytes());
+        let shift = self.page_size.shift();
+        FrameRange::from((bytes.start >> shift) as usize..(bytes.end >> shift) as usize)
+    }
+
     /// The node of the byte at `address` if it counts, and the next address where that may change.
     fn probe(&self, address: u64, with_reserved: bool) -> (Option<NodeId>, Option<u64>) {
         let (mut node, mut reserved, mut next) = (None, false, u64::MAX);

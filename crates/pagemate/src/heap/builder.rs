@@ -90,6 +90,10 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     /// `source` counts in the map's page size. For `'a`, every frame of the map that it hands out
     /// is memory that can be read and written at the direct map, and that nothing else uses. If
     /// that memory is a Rust allocation, its provenance is exposed, as `pointer as usize` does.
+    ///
+    /// Safe calls can make the source hand out any frame that it does not manage yet, or that was
+    /// allocated from it. So leave out of the map what the heap must never have, and see that
+    /// nobody frees frames which are still in use, such as those of `metadata`.
     pub unsafe fn build(
         self,
         source: S,

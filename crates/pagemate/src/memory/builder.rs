@@ -218,6 +218,7 @@ impl<'m, P: Platform> Builder<'m, P> {
             batch: sizes.batch,
             top: self.top,
             page_size: self.map.page_size(),
+            set_aside: self.map.carved(),
             control: Locked::new(&self.platform, control),
         })?)
     }

@@ -148,10 +148,14 @@ impl<'a, P: Platform> Memory<'a, P> {
         Ok(frames)
     }
 
-    /// Verifies that `range` has frames, and that none of them is managed.
+    /// Verifies that `range` has frames, and that none of them is managed or holds the metadata.
     fn check_vacant(&self, range: FrameRange) -> Result<(), Error> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
+        }
+        let set_aside = range.intersection(self.shared.set_aside);
+        if !set_aside.is_empty() {
+            return Err(Error::AlreadyManaged(set_aside.start()));
         }
         let mut pieces = self.pieces(range);
         let managed = pieces.find_map(|(zone, piece)| self.lock(zone).first_with(piece, false));

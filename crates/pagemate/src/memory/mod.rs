@@ -101,6 +101,8 @@ struct Shared<'a, P: Platform> {
     batch: usize,
     top: Order,
     page_size: PageSize,
+    /// The frames that were carved from the map, which must never be handed out.
+    set_aside: FrameRange,
     control: Locked<P, Control<'a, P>>,
 }
 
