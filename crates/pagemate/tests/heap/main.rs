@@ -6,6 +6,7 @@
 mod errand;
 mod probe;
 mod rig;
+mod vandal;
 
 mod caches;
 mod failures;
@@ -16,4 +17,5 @@ mod pressure;
 mod regions;
 mod scale;
 mod shadow;
+mod soundness;
 mod threads;
