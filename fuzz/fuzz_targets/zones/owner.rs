@@ -21,6 +21,8 @@ pub struct Books {
     types: RangeMap<usize, MigrateType>,
     pub manner: Manner,
     pub moved: usize,
+    /// Whether `alloc_bulk` is running, and so holds blocks that the owner has yet to hear of.
+    pub in_bulk: bool,
 }
 
 impl Books {
@@ -55,6 +57,9 @@ impl Owner {
 impl Mover for Owner {
     fn move_frames(&self, from: FrameRange, to: Frame) -> bool {
         let mut books = self.books();
+        if books.in_bulk && books.shadow.free().contains(&from.start().number()) {
+            return false;
+        }
         assert_eq!(books.shadow.allocation_at(from.start()), Ok(from));
         assert_eq!(books.type_of(from), MigrateType::Movable, "{from:?}");
         let refusals = books.manner.refusals.unwrap_or(0);

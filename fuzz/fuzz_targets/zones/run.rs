@@ -247,7 +247,10 @@ impl<'a> Run<'a> {
 
     fn alloc_bulk(&self, demand: &Demand, times: usize) {
         let mut firsts = vec![Frame::new(0); times];
-        if self.memory.alloc_bulk(demand.request, &mut firsts).is_ok() {
+        self.owner.books().in_bulk = true;
+        let answer = self.memory.alloc_bulk(demand.request, &mut firsts);
+        self.owner.books().in_bulk = false;
+        if answer.is_ok() {
             for first in firsts {
                 self.note_allocated(demand, first);
             }
