@@ -102,7 +102,8 @@ impl<'a, P: Platform> Memory<'a, P> {
         let (class, batch) = (default_class(owner.migrate_type()), cache.next_batch(id));
         for zone in self.local_zones(cache.node, class) {
             let mut zone = self.lock(zone);
-            let mut most = batch.min(zone.room(Mark::Low, class) >> order);
+            let room = zone.room(Mark::Low, class) >> order;
+            let mut most = zone.batch_for(owner, batch).min(room);
             if zone.under_drift_mark() {
                 most = most.min(zone.marks().drift_under_pressure.div_ceil(1 << order));
             }

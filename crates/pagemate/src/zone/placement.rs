@@ -6,6 +6,7 @@
 use super::bitmap::FRAMES;
 use super::lists::{End, List};
 use super::pageblock::{Advice, Kind, Pageblock};
+use super::state::Owner;
 use super::{Zone, whole};
 use crate::request::MigrateType;
 use crate::units::Order;
@@ -80,6 +81,16 @@ impl<'a> Zone<'a> {
     fn emptiest(&self, kind: Kind, order: u32) -> Option<&'a Pageblock<'a>> {
         let slot = (self.lists.mask(kind) & sufficient(order)).checked_ilog2()?;
         self.lists.first(List::new(kind, slot))
+    }
+
+    /// How many blocks to give a CPU that asks for `wanted`. Once no pageblock is wholly free,
+    /// the gaps that sit in caches would make other requests pin further pageblocks.
+    #[inline(always)]
+    pub(crate) fn batch_for(&self, owner: Owner, wanted: usize) -> usize {
+        if owner.pins() && self.lists.mask(Kind::Whole) == 0 {
+            return wanted.div_ceil(8);
+        }
+        wanted
     }
 
     /// Chooses the pageblock for a block below order 9.

@@ -139,7 +139,7 @@ fn a_cpu_that_refills_right_after_a_drain_strands_nothing_either() {
     // Whenever CPU 0 lets it, CPU 1 fills its cache.
     set_handler(Some(leak(move || {
         switch_to(1);
-        free_all(memory, memory.alloc(ATOMIC).ok());
+        free_all(memory, memory.alloc(MOVABLE).ok());
         switch_to(0);
     })));
     let taken = take_all(memory, Request::FRAME);
@@ -169,6 +169,19 @@ fn a_cpu_that_only_takes_gets_longer_runs_until_it_gives_some_back() {
     assert_eq!(sizes, [16, 16, 16, 16, 16, 16, 16, 16, 64, 64]);
     free_all(memory, held.concat());
     assert_eq!(refill().0, 16);
+}
+
+#[test]
+fn caches_take_few_frames_that_pin_once_no_pageblock_is_free() {
+    let cached_after = |huge_pages, request| {
+        let memory = machine(&[ram(0..1000)], |it| it.cache_batch(16));
+        take(memory, HUGE, huge_pages);
+        take(memory, request, 1);
+        memory.stats().cached
+    };
+    assert_eq!(cached_after(0, Request::FRAME), 15);
+    assert_eq!(cached_after(1, Request::FRAME), 1);
+    assert_eq!(cached_after(1, MOVABLE), 15);
 }
 
 #[test]
