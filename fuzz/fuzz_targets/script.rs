@@ -52,7 +52,7 @@ fn run(script: &Script, engine: EngineName) -> Result<()> {
 fn is_quick(script: &Script) -> bool {
     let mut frames = script.layout.map().unwrap().usable_frames();
     let page = script.layout.page_size.bytes();
-    script.statements.iter().all(|statement| {
+    let few_objects = script.statements.iter().all(|statement| {
         let objects = match statement.action {
             Action::Online(range) => {
                 frames = frames.saturating_add(range.len());
@@ -64,6 +64,7 @@ fn is_quick(script: &Script) -> bool {
             }
             _ => 0,
         };
-        frames.max(objects) <= MOST_ALLOCATIONS
-    })
+        objects <= MOST_ALLOCATIONS
+    });
+    few_objects && frames <= MOST_ALLOCATIONS
 }
