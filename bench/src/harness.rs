@@ -125,12 +125,25 @@ pub(crate) fn time(operations: usize, work: impl FnOnce()) -> f64 {
     start.elapsed().as_nanos() as f64 / operations as f64
 }
 
+/// Gives this thread a core of its own, if there is one. Two threads that the scheduler has put on
+/// one core measure the scheduler.
+pub(crate) fn settle_on(core: usize) {
+    if let Some(&core) = core_affinity::get_core_ids().unwrap_or_default().get(core) {
+        core_affinity::set_for_current(core);
+    }
+}
+
 /// Runs `work` on two threads at once, and returns the mean of their figures. Each is given its
 /// number, and a barrier at which to wait for the other before it starts the clock.
 pub(crate) fn on_two_threads(work: impl Fn(usize, &Barrier) -> f64 + Sync) -> f64 {
     let (barrier, work) = (&Barrier::new(2), &work);
     thread::scope(|scope| {
-        let threads = [0, 1].map(|number| scope.spawn(move || work(number, barrier)));
+        let threads = [0, 1].map(|number| {
+            scope.spawn(move || {
+                settle_on(number);
+                work(number, barrier)
+            })
+        });
         let figures = threads.map(|thread| thread.join().expect("a thread has panicked"));
         f64::midpoint(figures[0], figures[1])
     })

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use pagemate_cli::trace::{ObjectAction, ObjectOp, Trace};
 
 use super::allocators::{ARENA_BYTES, set_cpu};
-use crate::harness::{Workload, on_two_threads, time};
+use crate::harness::{Workload, on_two_threads, settle_on, time};
 
 const PAIRS: usize = 2_000_000;
 const REPLACEMENTS: usize = 1_000_000;
@@ -102,21 +102,12 @@ impl Work {
             Self::Wide => wide().run(heap, &Barrier::new(1)),
             Self::Trace => trace(heap, inputs.trace.get_or_init(read_trace)),
             Self::Small2t => on_two_threads(|number, together| {
-                settle_on(number);
+                set_cpu(number);
                 small(number).run(heap, together)
             }),
             Self::Handoff => handoff(heap),
             Self::Fill => fill(heap),
         }
-    }
-}
-
-/// Gives this thread a core of its own, if there is one. Two threads that the scheduler has put on
-/// one core measure the scheduler.
-fn settle_on(cpu: usize) {
-    set_cpu(cpu);
-    if let Some(&core) = core_affinity::get_core_ids().unwrap_or_default().get(cpu) {
-        core_affinity::set_for_current(core);
     }
 }
 
@@ -281,6 +272,7 @@ fn handoff(heap: &(impl GlobalAlloc + Sync)) -> f64 {
     let one_core = core_affinity::get_core_ids().is_none_or(|cores| cores.len() < 2);
     let consume = || {
         settle_on(1);
+        set_cpu(1);
         for (turn, batch) in turns() {
             wait_until(one_core, || ring.sent.0.load(Ordering::Acquire) > turn);
             for place in batch {
@@ -292,6 +284,7 @@ fn handoff(heap: &(impl GlobalAlloc + Sync)) -> f64 {
     };
     let produce = || {
         settle_on(0);
+        set_cpu(0);
         for (turn, batch) in turns() {
             wait_until(one_core, || {
                 turn < ring.received.0.load(Ordering::Acquire) + Ring::BATCHES

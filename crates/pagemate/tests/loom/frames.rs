@@ -1,123 +1,21 @@
-//! The concurrent code under every schedule with a few preemptions, by `.ci/steps/loom`.
-//!
-//! The library's atomics and guarded values are loom's here, so an access that no lock orders fails
-//! as a race, and a lost wake-up as a deadlock.
+//! The page allocator, its descriptors and reclaim.
 
-#![cfg(loom)]
-#![allow(unsafe_code)]
-
-use std::cell::{Cell, UnsafeCell};
 use std::mem::MaybeUninit;
 
-use loom::sync::{Condvar, Mutex, MutexGuard};
 use pagemate::page::{Descriptor, Pages};
-use pagemate::platform::{Platform, RawMutex, Sleep};
 use pagemate::reclaim::{Content, Pager, Reclaimer};
-use pagemate::{
-    CpuId, Error, FrameRange, Memory, MemoryMap, MigrateType, PageSize, Region, Request,
-};
+use pagemate::{Error, FrameRange, Memory, MemoryMap, MigrateType, PageSize, Region, Request};
+
+use crate::platform::{Model, spawn};
 
 const FRAMES: usize = 8;
 const MOVABLE: Request = Request::FRAME.migrate_type(MigrateType::Movable);
 const ALL: Request = Request::frames(FRAMES);
 
-loom::thread_local!(static CPU: Cell<usize> = Cell::new(0));
-
-/// A loom mutex, which cannot be made in a constant, and its holder's guard.
-struct Lock(
-    UnsafeCell<Option<MutexGuard<'static, ()>>>,
-    Option<Mutex<()>>,
-);
-
-// SAFETY: only the holder of the mutex touches the guard, and loom runs on one real thread.
-unsafe impl Send for Lock {}
-// SAFETY: as above.
-unsafe impl Sync for Lock {}
-
-impl Lock {
-    fn hold(
-        &self,
-        take: impl FnOnce(&'static Mutex<()>) -> Option<MutexGuard<'static, ()>>,
-    ) -> bool {
-        // SAFETY: a lock does not move while it is held, and only its holder writes the guard.
-        unsafe {
-            let guard = take(&*std::ptr::from_ref(self.1.as_ref().unwrap()));
-            guard.map(|guard| *self.0.get() = Some(guard)).is_some()
-        }
-    }
-}
-
-// SAFETY: the mutex has one holder.
-unsafe impl RawMutex for Lock {
-    const INIT: Self = Self(UnsafeCell::new(None), None);
-    type GuardMarker = lock_api::GuardSend;
-
-    fn lock(&self) {
-        self.hold(|mutex| mutex.lock().ok());
-    }
-
-    fn try_lock(&self) -> bool {
-        self.hold(|mutex| mutex.try_lock().ok())
-    }
-
-    unsafe fn unlock(&self) {
-        // SAFETY: the caller holds the lock.
-        drop(unsafe { (*self.0.get()).take() });
-    }
-}
-
-struct Model;
-
-// SAFETY: the provided locking methods are kept.
-unsafe impl Platform for Model {
-    type Lock = Lock;
-    type Saved = ();
-
-    fn cpu(&self) -> CpuId {
-        CpuId::new(CPU.with(Cell::get))
-    }
-
-    unsafe fn disable_interrupts(&self) {}
-
-    unsafe fn restore_interrupts(&self, (): ()) {}
-
-    fn new_lock(&self) -> Lock {
-        Lock(UnsafeCell::new(None), Some(Mutex::new(())))
-    }
-}
-
-impl Sleep for Model {
-    type Queue = (Mutex<()>, Condvar);
-
-    fn sleep(&self, (gate, woken): &Self::Queue, ready: &dyn Fn() -> bool) {
-        let gate = gate.lock().unwrap();
-        if !ready() {
-            drop(woken.wait(gate));
-        }
-    }
-
-    fn wake_all(&self, (gate, woken): &Self::Queue) {
-        drop(gate.lock());
-        woken.notify_all();
-    }
-}
-
 type Machine = &'static Memory<'static, Model>;
 
 fn lend(bytes: Result<usize, Error>) -> &'static mut [MaybeUninit<u8>] {
     Box::leak(Box::new_uninit_slice(bytes.unwrap()))
-}
-
-fn spawn<T: Send + 'static>(
-    cpu: usize,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> loom::thread::JoinHandle<T> {
-    let thread = loom::thread::Builder::new().stack_size(1 << 16);
-    let work = move || {
-        CPU.with(|it| it.set(cpu));
-        work()
-    };
-    thread.spawn(work).unwrap()
 }
 
 /// Runs `test` on CPU 0 of a new machine for each schedule. It must free all that it takes.

@@ -1,23 +1,18 @@
-//! Frees from another CPU, model-checked on the heap's own code:
-//! `RUSTFLAGS="--cfg loom" cargo test -p pagemate --test loom_heap`.
-//!
-//! Loom tries the interleavings of two CPUs, and reports any access to a sheaf, a depot or a slab's
-//! record that no lock orders. The pages come from a plain stack, which keeps the model small.
+//! The heap's frees from another CPU. Its pages come from a plain stack, to keep the model small.
 
-#![cfg(loom)]
 // Freeing by address is unsafe, and the tests' objects are plainly theirs.
-#![allow(unsafe_code, clippy::undocumented_unsafe_blocks)]
+#![allow(clippy::undocumented_unsafe_blocks)]
 
-use std::cell::{Cell, RefCell};
 use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use loom::sync::{Mutex, MutexGuard};
-use loom::thread::{self, JoinHandle};
+use loom::sync::Mutex;
+use loom::thread::JoinHandle;
 use pagemate::heap::{Heap, HeapSettings, MisuseKind, PageSource};
-use pagemate::platform::{Platform, RawMutex};
-use pagemate::{CpuId, Error, Frame, FrameRange, MemoryMap, PageSize, Region, Request, Scarcity};
+use pagemate::{Error, Frame, FrameRange, MemoryMap, PageSize, Region, Request, Scarcity};
+
+use crate::platform::{Model, spawn};
 
 const PAGE: usize = 16 << 10;
 const PAGES: usize = 8;
@@ -26,67 +21,15 @@ const SETTINGS: HeapSettings = HeapSettings::new().cpus(2).expect_bytes(4 << 20)
 /// A slab holds four objects of this size, a sheaf two and the barn two.
 const SIZE: usize = PAGE / 4;
 
-loom::thread_local! {
-    static CPU: Cell<usize> = Cell::new(0);
-}
-
-/// A lock that loom can see, which no constant can make.
-struct Lock(Option<Mutex<()>>, RefCell<Option<MutexGuard<'static, ()>>>);
-
-// Loom's threads take turns on one thread of the host, and only the holder touches the guard.
-unsafe impl Send for Lock {}
-unsafe impl Sync for Lock {}
-
-impl Lock {
-    fn mutex(&self) -> &'static Mutex<()> {
-        unsafe { &*ptr::from_ref(self.0.as_ref().unwrap()) }
-    }
-}
-
-unsafe impl RawMutex for Lock {
-    const INIT: Self = Self(None, RefCell::new(None));
-    type GuardMarker = lock_api::GuardNoSend;
-
-    fn lock(&self) {
-        self.1.replace(Some(self.mutex().lock().unwrap()));
-    }
-
-    fn try_lock(&self) -> bool {
-        let guard = self.mutex().try_lock();
-        guard.map(|guard| self.1.replace(Some(guard))).is_ok()
-    }
-
-    unsafe fn unlock(&self) {
-        drop(self.1.take());
-    }
-}
-
 struct Host {
     free: Mutex<Vec<Frame>>,
 }
 
-unsafe impl Platform for Host {
-    type Lock = Lock;
-    type Saved = ();
-
-    fn cpu(&self) -> CpuId {
-        CpuId::new(CPU.with(Cell::get))
-    }
-
-    unsafe fn disable_interrupts(&self) {}
-
-    unsafe fn restore_interrupts(&self, (): ()) {}
-
-    fn new_lock(&self) -> Lock {
-        Lock(Some(Mutex::new(())), RefCell::new(None))
-    }
-}
-
 unsafe impl PageSource for Host {
-    type Platform = Self;
+    type Platform = Model;
 
-    fn platform(&self) -> &Self {
-        self
+    fn platform(&self) -> &Model {
+        &Model
     }
 
     fn take_pages(&self, request: Request) -> Result<Frame, Error> {
@@ -104,19 +47,6 @@ unsafe impl PageSource for Host {
 
 type Shared = Arc<Heap<'static, Host>>;
 
-fn spawn_on<R: Send + 'static>(
-    cpu: usize,
-    work: impl FnOnce() -> R + Send + 'static,
-) -> JoinHandle<R> {
-    let work = move || {
-        CPU.with(|it| it.set(cpu));
-        work()
-    };
-    let builder = thread::Builder::new().stack_size(1 << 15);
-    builder.spawn(work).unwrap()
-}
-
-/// Runs `test` on CPU 0 in every interleaving with up to three preemptions. It must free all it takes.
 fn model(test: fn(&Shared)) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(3);
@@ -141,7 +71,7 @@ fn model(test: fn(&Shared)) {
         heap.shrink();
         assert_eq!(heap.source().free.lock().unwrap().len(), PAGES);
     };
-    builder.check(move || spawn_on(0, run).join().unwrap());
+    builder.check(move || spawn(0, run).join().unwrap());
 }
 
 fn take(heap: &Shared, count: usize, size: usize) -> Vec<usize> {
@@ -166,7 +96,7 @@ fn free_all(heap: &Shared, addresses: &[usize]) {
 /// Frees `addresses` on `cpu`, in the background.
 fn free_on(cpu: usize, heap: &Shared, addresses: Vec<usize>) -> JoinHandle<()> {
     let heap = Arc::clone(heap);
-    spawn_on(cpu, move || free_all(&heap, &addresses))
+    spawn(cpu, move || free_all(&heap, &addresses))
 }
 
 fn assert_distinct(mut addresses: Vec<usize>) {
@@ -220,7 +150,7 @@ fn a_stale_pointer_is_refused_while_its_page_becomes_another_slab() {
     model(|heap| {
         let (stale, shared) = (take(heap, 1, SIZE)[0], Arc::clone(heap));
         free_all(heap, &[stale]);
-        let other = spawn_on(1, move || {
+        let other = spawn(1, move || {
             shared.shrink();
             take(&shared, 1, 3000)
         });
@@ -233,7 +163,7 @@ fn a_stale_pointer_is_refused_while_its_page_becomes_another_slab() {
 fn of_two_cpus_that_free_one_large_object_one_is_refused() {
     model(|heap| {
         let (object, shared) = (take(heap, 1, PAGE)[0], Arc::clone(heap));
-        let other = spawn_on(1, move || free(&shared, object));
+        let other = spawn(1, move || free(&shared, object));
         let outcomes = [free(heap, object), other.join().unwrap()];
         assert!(outcomes.contains(&Ok(())) && outcomes.contains(&Err(MisuseKind::DoubleFree)));
     });
