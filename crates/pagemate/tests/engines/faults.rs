@@ -276,3 +276,23 @@ fn the_range_past_the_limit_is_refused() {
         assert_eq!(engine.check(), Ok(()));
     }
 }
+
+#[test]
+fn a_machine_at_the_limits_is_accepted_and_one_past_them_is_refused() {
+    let verdict = |pages: u64, cpus, nodes, top| {
+        let regions = [Region::usable(0..pages << 16)];
+        let map = MemoryMap::new(&regions, PageSize::new(1 << 16).unwrap()).unwrap();
+        let builder = pagemate::Memory::builder(map, pagemate::platform::Threads);
+        let builder = builder.cpus(cpus).nodes(nodes).top_order(order(top));
+        builder.metadata_bytes().err()
+    };
+    assert_eq!(verdict(1 << 28, 1024, 64, 18), None);
+    for (refusal, limit) in [
+        (verdict((1 << 28) + 1, 1, 1, 10), Limit::ZoneSize),
+        (verdict(1, 1025, 1, 10), Limit::Cpus),
+        (verdict(1, 1, 65, 10), Limit::Nodes),
+        (verdict(1, 1, 1, 19), Limit::TopOrder),
+    ] {
+        assert_eq!(refusal, Some(Error::Limit(limit)));
+    }
+}

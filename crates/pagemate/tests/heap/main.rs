@@ -10,6 +10,7 @@ mod vandal;
 
 mod caches;
 mod failures;
+mod faults;
 mod interrupts;
 mod kmalloc;
 mod misuse;

@@ -1,78 +1,111 @@
 //! Whatever safe code does to the page allocator, the heap's objects stay the heap's.
 
+use std::alloc::GlobalAlloc;
 use std::collections::BTreeMap;
 use std::ptr::NonNull;
 use std::sync::Mutex;
 
-use pagemate::heap::{Heap, HeapSettings};
+use pagemate::heap::{GlobalHeap, Heap, HeapSettings, RawCache};
 use pagemate::platform::{Spinning, Threads};
 use pagemate::{Error, Frame, FrameRange, Memory, MemoryMap, MigrateType, NodeId, Order};
 use pagemate::{PageSize, Region, Request};
 
-use crate::rig::{ChosenCpu, KIB, MIB, alloc_until_full, bytes, free_all, region};
-use crate::vandal::{Vandal, below};
+use crate::rig::{ChosenCpu, KIB, MIB, Ram, alloc_until_full, bytes, free_all, layout, region};
+use crate::vandal::{Vandal, below, reseed};
 
 const SEEDS: u64 = 12;
+const STEPS: usize = 1500;
+
+/// Uses a heap while a vandal works on its source: between two calls, and on `threads` others.
+fn vandalise(seed: u64, threads: u64) {
+    const PAGE: usize = 256;
+    let (ram, page_size) = (region(3 * MIB), PageSize::new(PAGE).unwrap());
+    // The frames of the metadata are in reach, and some on either side of the region.
+    let first = Frame::new(ram.as_ptr().addr() / PAGE - 600);
+    let near = FrameRange::new(first, ram.len() / PAGE + 1200);
+    let settings = HeapSettings::new().cpus(2).debug(seed % 4 == 3);
+    let heap = Heap::in_region(Spinning(ChosenCpu), ram, page_size, settings);
+    let heap = &*Box::leak(Box::new(heap.unwrap()));
+    let managed = heap.source().zones().next().unwrap().span;
+
+    // The size of each live object, by its address.
+    let live = &*Box::leak(Box::new(Mutex::new(BTreeMap::<usize, usize>::new())));
+    let assert_vacant = move |start: usize, end: usize| {
+        let before = live
+            .lock()
+            .unwrap()
+            .range(..end)
+            .next_back()
+            .map(|it| it.0 + it.1);
+        assert!(before.is_none_or(|it| it <= start), "seed {seed}");
+    };
+    let vandal = Vandal::install(heap.source(), near, seed, move |frames| {
+        // Another thread may have freed them already.
+        let frames = frames.intersection(managed).numbers();
+        if threads == 0 && !frames.is_empty() {
+            assert_vacant(frames.start * PAGE, frames.end * PAGE);
+        }
+    });
+    let others = (1..=threads).map(|thread| {
+        std::thread::spawn(move || {
+            reseed(thread << 32 | seed);
+            (0..STEPS).for_each(|_| vandal.strike());
+        })
+    });
+    let others: Vec<_> = others.collect();
+
+    let (mut objects, mut served) = (Vec::<(NonNull<u8>, usize)>::new(), 0);
+    for step in 0..STEPS {
+        vandal.strike();
+        let size = 1 + (below(20 * KIB) >> below(10));
+        if let Ok(object) = heap.alloc(size) {
+            let (start, last) = (object.addr().get(), unsafe { object.add(size - 1) });
+            assert!(
+                [object, last]
+                    .iter()
+                    .all(|&it| managed.contains(heap.frame_of(it)))
+            );
+            assert_vacant(start, start + size);
+            live.lock().unwrap().insert(start, size);
+            bytes(object, size).fill(size as u8);
+            objects.push((object, size));
+            served += 1;
+        }
+        if objects.len() > 8 {
+            let (object, size) = objects.swap_remove(below(objects.len()));
+            assert_eq!(bytes(object, size), vec![size as u8; size]);
+            live.lock().unwrap().remove(&object.addr().get());
+            free_all(heap, [object]);
+        }
+        if step % 100 == 99 {
+            heap.shrink();
+            assert_eq!(
+                (heap.check(), heap.source().check()),
+                (Ok(()), Ok(())),
+                "seed {seed}"
+            );
+        }
+    }
+    assert!(others.into_iter().all(|thread| thread.join().is_ok()));
+    assert_eq!(
+        (heap.check(), heap.source().check()),
+        (Ok(()), Ok(())),
+        "seed {seed}"
+    );
+    assert!(
+        threads > 0 || served > 50,
+        "seed {seed} leaves the heap no memory to show anything"
+    );
+}
 
 #[test]
 fn no_call_on_its_source_takes_a_page_from_a_heap_or_gives_it_one_twice() {
-    const PAGE: usize = 256;
-    for seed in 0..SEEDS {
-        let (ram, page_size) = (region(3 * MIB), PageSize::new(PAGE).unwrap());
-        // The frames of the metadata are in reach, and some on either side of the region.
-        let first = Frame::new(ram.as_ptr().addr() / PAGE - 600);
-        let near = FrameRange::new(first, ram.len() / PAGE + 1200);
-        let settings = HeapSettings::new().cpus(2).debug(seed % 4 == 0);
-        let heap = Heap::in_region(Spinning(ChosenCpu), ram, page_size, settings);
-        let heap = &*Box::leak(Box::new(heap.unwrap()));
-        let managed = heap.source().zones().next().unwrap().span;
+    (0..SEEDS).for_each(|seed| vandalise(seed, 0));
+}
 
-        // The size of each live object, by its address.
-        let live = &*Box::leak(Box::new(Mutex::new(BTreeMap::<usize, usize>::new())));
-        let assert_vacant = move |start: usize, end: usize| {
-            let before = live
-                .lock()
-                .unwrap()
-                .range(..end)
-                .next_back()
-                .map(|it| it.0 + it.1);
-            assert!(before.is_none_or(|it| it <= start), "seed {seed}");
-        };
-        let vandal = Vandal::install(heap.source(), near, seed, move |frames| {
-            let frames = frames.intersection(managed).numbers();
-            if !frames.is_empty() {
-                assert_vacant(frames.start * PAGE, frames.end * PAGE);
-            }
-        });
-        let mut objects: Vec<(NonNull<u8>, usize)> = Vec::new();
-        for step in 0..1500 {
-            vandal.strike();
-            let size = 1 + (below(20 * KIB) >> below(10));
-            if let Ok(object) = heap.alloc(size) {
-                let (start, last) = (object.addr().get(), unsafe { object.add(size - 1) });
-                assert!(
-                    [object, last]
-                        .iter()
-                        .all(|&it| managed.contains(heap.frame_of(it)))
-                );
-                assert_vacant(start, start + size);
-                live.lock().unwrap().insert(start, size);
-                bytes(object, size).fill(size as u8);
-                objects.push((object, size));
-            }
-            while objects.len() > 8 {
-                let (object, size) = objects.swap_remove(below(objects.len()));
-                assert_eq!(bytes(object, size), vec![size as u8; size]);
-                live.lock().unwrap().remove(&object.addr().get());
-                free_all(heap, [object]);
-            }
-            if step % 100 == 99 {
-                heap.shrink();
-                let checks = (heap.check(), heap.source().check());
-                assert_eq!(checks, (Ok(()), Ok(())), "seed {seed}");
-            }
-        }
-    }
+#[test]
+fn nor_do_such_calls_on_other_threads() {
+    (0..SEEDS / 3).for_each(|seed| vandalise(seed, 2));
 }
 
 #[test]
@@ -91,9 +124,39 @@ fn no_argument_overflows_at_either_end_of_the_frame_numbers() {
             memory.add_range_on(node, part.into(), metadata).unwrap();
         }
         let vandal = Vandal::install(memory, (first..first + 4095).into(), seed, |_| ());
-        for _ in 0..15 {
+        for _ in 0..STEPS / 100 {
             (0..100).for_each(|_| vandal.strike());
             assert_eq!(memory.check(), Ok(()), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn no_setting_of_a_heap_and_no_layout_overflows() {
+    let ram = Ram::new(MIB);
+    for page_shift in [4, 8, 12, 19, 30] {
+        for expected in [0, usize::MAX / 2, usize::MAX] {
+            let settings = HeapSettings::new().cpus(2).expect_bytes(expected);
+            let heap = unsafe { GlobalHeap::new(Threads).over(ram.all()) }
+                .page_size(PageSize::new(1 << page_shift).unwrap())
+                .settings(settings.debug(expected == 0))
+                .on_out_of_memory(|_, shortfall| shortfall.region_bytes < shortfall.layout.size());
+            let powers = (0..usize::BITS - 1)
+                .step_by(3)
+                .map(|shift| 1_usize << shift);
+            for align in powers.clone() {
+                for size in powers.clone().chain([usize::MAX / 2 + 1 - align]) {
+                    let layout = layout(size, align);
+                    let object = unsafe { heap.alloc(layout) };
+                    assert!(object.addr() % align == 0 && (object.is_null() || size < MIB));
+                    let Some(heap) = heap.get() else { continue };
+                    free_all(heap, NonNull::new(object));
+                    if let Ok(cache) = RawCache::new(heap, "odd", layout) {
+                        free_all(heap, cache.alloc());
+                    }
+                }
+            }
+            assert!(heap.get().is_none_or(|heap| heap.check().is_ok()));
         }
     }
 }

@@ -19,6 +19,10 @@ thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
 }
 
+pub(crate) fn reseed(seed: u64) {
+    RANDOM.set(Rng::with_seed(seed));
+}
+
 pub(crate) fn below(limit: usize) -> usize {
     RANDOM.with_borrow_mut(|random| random.usize(..limit))
 }
@@ -45,7 +49,7 @@ impl Vandal {
         seed: u64,
         witness: impl Fn(FrameRange) + Sync + 'static,
     ) -> &'static Self {
-        RANDOM.set(Rng::with_seed(seed));
+        reseed(seed);
         let vandal = Box::leak(Box::new(Self {
             memory,
             near,
