@@ -69,6 +69,9 @@ export function pixels(canvas) {
 
 /** The lines of the tooltip with the pointer at a point of `canvas`. */
 export async function hover(canvas, x, y) {
+  // This may scroll. The page hears of that with its next frame, and then hides the tooltip.
+  await canvas.hover({ position: { x, y } });
+  await canvas.evaluate(() => new Promise(requestAnimationFrame));
   await canvas.hover({ position: { x, y } });
   return tooltip(canvas.page());
 }
