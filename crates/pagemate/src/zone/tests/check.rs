@@ -2,10 +2,10 @@
 
 use std::boxed::Box;
 
-use super::lists::End;
-use super::pageblock::Kind;
-use super::*;
 use crate::error::{Broken, Invariant};
+use crate::zone::lists::End;
+use crate::zone::pageblock::Kind;
+use crate::zone::*;
 
 /// Pageblock 0 has a hole at frame 0, a pinned block at 8..16 and a movable run at 32..35.
 /// Pageblock 1 is wholly free, and so are 2 and 3, as one block.

@@ -1,0 +1,69 @@
+//! What a CPU is told to do with a small block that is freed.
+
+use super::*;
+
+const REUSE: Option<bool> = Some(false);
+const BATCH: Option<bool> = Some(true);
+const RETURN: Option<bool> = None;
+
+/// The advice for Unmovable, Movable and Reclaimable blocks at `frame`. No order differs.
+fn advice(zone: &mut Zone, frame: usize) -> [Option<bool>; 3] {
+    let block = zone.block_at(frame).unwrap();
+    [UNMOVABLE, MOVABLE, RECLAIMABLE].map(|owner| {
+        let class = |order| State::block(order, owner).cache_class(Caller::User);
+        let at = |order| block.advise(class(order), zone.advice);
+        assert!((1..State::CACHED_ORDERS).all(|order| at(order) == at(0)));
+        at(0)
+    })
+}
+
+#[test]
+fn only_blocks_of_the_pageblocks_own_type_are_reused() {
+    on_zone(&[(UNMOVABLE, 9), (MOVABLE, 9), (RECLAIMABLE, 9)], |zone| {
+        assert_eq!(advice(zone, 0), [REUSE, BATCH, BATCH]);
+        assert_eq!(advice(zone, 512), [BATCH, REUSE, BATCH]);
+        assert_eq!(advice(zone, 1024), [BATCH, BATCH, REUSE]);
+    });
+}
+
+#[test]
+fn a_pinned_pageblock_that_is_emptying_is_left_to_drain() {
+    on_zone(&[(UNMOVABLE, 385), (MOVABLE, 9)], |zone| {
+        give(zone, 384..385);
+        assert_eq!(advice(zone, 0), [REUSE, BATCH, BATCH]);
+        give(zone, 383..384);
+        assert_eq!(advice(zone, 0), [BATCH; 3]);
+        give(zone, 512..513);
+        assert_eq!(advice(zone, 512), [BATCH, REUSE, BATCH]);
+    });
+}
+
+#[test]
+fn blocks_go_straight_back_while_the_zone_is_short_for_their_type() {
+    on_zone(&[(UNMOVABLE, 12)], |zone| {
+        zone.set_marks(&Marks {
+            plenty_from: [499, 500],
+            ..Marks::NONE
+        });
+        assert_eq!(advice(zone, 0), [REUSE, BATCH, BATCH]);
+        take(zone, 12..13, UNMOVABLE);
+        assert_eq!(advice(zone, 0), [REUSE, RETURN, BATCH]);
+        take(zone, 13..14, UNMOVABLE);
+        assert_eq!(advice(zone, 0), [RETURN; 3]);
+        give(zone, 12..14);
+        assert_eq!(advice(zone, 0), [BATCH; 3]);
+    });
+}
+
+#[test]
+fn a_huge_page_is_quick_only_while_it_leaves_plenty_for_its_type() {
+    on_zone(&[(MOVABLE, 0); 2], |zone| {
+        zone.set_marks(&Marks {
+            plenty_from: [512, 2000],
+            ..Marks::NONE
+        });
+        assert_eq!(zone.alloc_pageblock(MOVABLE), None);
+        assert_eq!(zone.alloc_pageblock(UNMOVABLE), Some(Frame::new(0)));
+        assert_eq!(zone.alloc_pageblock(UNMOVABLE), None);
+    });
+}

@@ -1,0 +1,75 @@
+//! Tests of a zone by itself, where its choices can be seen without caches or watermarks between.
+
+mod advice;
+mod check;
+mod placement;
+mod vacancy;
+
+use std::boxed::Box;
+
+use super::bitmap::FRAMES;
+use super::*;
+use crate::request::MigrateType;
+
+const UNMOVABLE: Owner = Owner::UNMOVABLE;
+const MOVABLE: Owner = Owner::MOVABLE;
+const RECLAIMABLE: Owner = Owner::new(MigrateType::Reclaimable, Caller::User);
+
+/// Runs `test` on a zone of these ranges, which share no pageblock, and then checks the zone.
+fn on_ranges(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone)) {
+    let mut bytes = Box::new_uninit_slice(1 << 16);
+    let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
+    let (sections, advice) = (Sections::new(), Advice::new());
+    let mut zone = Zone::new(carver, 0, Order::saturating(10), &sections, &advice).unwrap();
+    for (count, range) in (1..).zip(ranges) {
+        let frames = FrameRange::from(range.clone());
+        let section = Section::carve(carver, Section::widen(frames, FrameRange::ALL), 0);
+        sections.insert(section.unwrap(), count);
+        zone.add_present(frames);
+        zone.add(frames);
+    }
+    test(&mut zone);
+    assert_eq!(zone.check(core::iter::empty()), Ok(()));
+}
+
+/// The same, on a zone whose pageblock n starts with `used[n]` frames of that owner.
+fn on_zone(used: &[(Owner, usize)], test: impl FnOnce(&mut Zone)) {
+    on_ranges(core::slice::from_ref(&(0..used.len() * FRAMES)), |zone| {
+        for (first, &(owner, count)) in (0..).step_by(FRAMES).zip(used) {
+            take(zone, first..first + count, owner);
+        }
+        test(zone);
+    });
+}
+
+fn want(count: usize, align: u32) -> Want {
+    Want {
+        count,
+        align: Order::saturating(align),
+        within: FrameRange::ALL,
+        owner: MOVABLE,
+    }
+}
+
+fn take(zone: &mut Zone, frames: Range<usize>, owner: Owner) {
+    if !frames.is_empty() {
+        let mut want = want(frames.len(), 0);
+        (want.within, want.owner) = (frames.into(), owner);
+        zone.alloc(&want, Reach::LastResort).unwrap();
+    }
+}
+
+fn give(zone: &mut Zone, frames: Range<usize>) {
+    zone.free_range(frames.into(), Caller::User).unwrap();
+}
+
+fn piece<'a>(zone: &Zone<'a>, frames: Range<usize>) -> Piece<'a> {
+    zone.pieces(frames.into()).next().unwrap()
+}
+
+fn set_reserve(zone: &mut Zone, reserve_blocks: usize) {
+    zone.set_marks(&Marks {
+        reserve_blocks,
+        ..Marks::NONE
+    });
+}
