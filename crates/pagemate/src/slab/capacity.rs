@@ -107,3 +107,20 @@ impl<'a, P: Platform> Stock<'a, P> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::platform::SingleCore;
+
+    #[test]
+    fn only_the_arrays_of_several_cpus_are_kept_apart_and_only_a_barn_costs_one() {
+        let counts = |cpus, sheaf, barn| {
+            let twice = repeat_n(Capacity { cpus, sheaf, barn }, 2);
+            Stock::<SingleCore>::counts(twice).map(|count| count / 2)
+        };
+        assert_eq!(counts(1, 64, 0), [64, 1, 0]);
+        assert_eq!(counts(3, 0, 0), [0, 3, 0]);
+        assert_eq!(counts(3, 64, 256), [3 * (64 + 7) + 256, 3, 1]);
+    }
+}

@@ -247,4 +247,32 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn a_slab_is_the_smallest_that_wastes_little_or_else_the_one_that_wastes_least() {
+        for (memory, enough, tolerance) in [(1 << 20, 2, 8), (8 << 20, 8, 32), (1 << 30, 8, 32)] {
+            let policy = SlabPolicy::new(PageSize::SIZE_4K, memory);
+            assert_eq!(policy.is_tight(), enough == 2);
+            for slot in (8..=policy.largest_object()).step_by(8) {
+                let least = (slot * enough)
+                    .next_power_of_two()
+                    .clamp(4096, policy.largest);
+                let larger = (12..=15).map(|shift| 1 << shift);
+                let larger = larger.filter(|bytes| (least..=policy.largest).contains(bytes));
+                let mut sizes = [least].into_iter().chain(larger);
+                let thriftiest = sizes
+                    .clone()
+                    .min_by_key(|bytes| bytes % slot * ((1 << 17) / bytes));
+                let good = sizes.find(|bytes| bytes % slot * tolerance <= *bytes);
+                assert_eq!(Some(policy.slab_bytes(slot)), good.or(thriftiest), "{slot}");
+            }
+        }
+    }
+
+    #[test]
+    fn objects_up_to_half_a_page_always_share_one() {
+        let largest = |memory| SlabPolicy::new(PageSize::SIZE_4K, memory).largest_object();
+        let memories = [64 << 10, 1 << 20, 8 << 20, 32 << 20];
+        assert_eq!(memories.map(largest), [2 << 10, 2 << 10, 8 << 10, 32 << 10]);
+    }
 }

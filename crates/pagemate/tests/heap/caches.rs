@@ -101,6 +101,31 @@ fn a_stream_from_one_cpu_to_another_runs_in_bounded_memory() {
 }
 
 #[test]
+fn batches_pass_from_a_cpu_that_frees_to_one_that_allocates_without_going_to_their_slabs() {
+    Machine::DEFAULT.run(|heap| {
+        let objects = alloc_many(heap, 256, 128);
+        switch_to(1);
+        free_all(heap, objects.iter().copied());
+        assert_eq!(info(heap, "kmalloc-128").cached_objects, 256);
+        switch_to(2);
+        let again = alloc_many(heap, 192, 128);
+        assert!(again.iter().all(|object| objects[..192].contains(object)));
+        free_all(heap, again);
+    });
+}
+
+#[test]
+fn a_cache_keeps_two_empty_slabs() {
+    Machine::DEFAULT.run(|heap| {
+        let settings = CacheSettings::named("spare").debug(true);
+        let cache = RawCache::new(heap, settings, layout(400, 8)).unwrap();
+        let objects = (0..5 * cache.info().slots_per_slab).map(|_| cache.alloc().unwrap());
+        free_all(heap, objects.collect::<Vec<_>>());
+        assert_eq!((cache.info().slabs, cache.info().empty_slabs), (2, 2));
+    });
+}
+
+#[test]
 fn empty_slabs_go_back_beyond_a_small_bound() {
     Machine::DEFAULT.run(|heap| {
         free_all(heap, alloc_many(heap, 100_000, 64));
@@ -239,6 +264,10 @@ fn slabinfo_has_sixteen_fields_whatever_a_cache_is_called() {
         let long = "x".repeat(100);
         let names = ["# name", "two words\n", "größe", &long];
         let caches = names.map(|name| RawCache::new(heap, name, layout(184, 64)).unwrap());
+        let named = RawCache::new(heap, "#inode#2", layout(8, 8))
+            .unwrap()
+            .info();
+        assert_eq!(format!("{:?}", named.name), r#""_inode#2""#);
         let objects: Vec<_> = (0..400).map(|_| caches[1].alloc().unwrap()).collect();
         let mut writer = Shrinking(String::new(), || caches[0].shrink());
         write!(writer, "{}", heap.slabinfo()).unwrap();

@@ -132,6 +132,43 @@ fn verify_and_check_find_the_double_frees_that_free_cannot() {
 }
 
 #[test]
+fn they_find_those_of_objects_that_are_back_in_their_slab_too() {
+    Machine::DEFAULT.run(|heap| {
+        let objects = alloc_many(heap, 64, 64);
+        free_all(heap, objects[..3].iter().copied());
+        heap.shrink();
+        for &object in &objects[..3] {
+            assert_eq!(unsafe { heap.verify(object) }.unwrap_err().kind, DoubleFree);
+        }
+        free_all(heap, [objects[0]]);
+        assert_eq!(heap.check().unwrap_err().invariant, Invariant::OneHolder);
+        assert_eq!(heap.alloc(64), Ok(objects[0]));
+        free_all(heap, objects[3..].iter().copied());
+    });
+}
+
+#[test]
+fn no_small_number_or_other_link_passes_for_a_link_of_the_free_chain() {
+    Machine::DEFAULT.run(|heap| {
+        let objects = alloc_many(heap, 64, 64);
+        free_all(heap, objects[1..].iter().copied());
+        heap.shrink();
+        let links: Vec<_> = objects[1..].iter().map(|it| it.cast::<u32>()).collect();
+        for pair in links.windows(2) {
+            let kept = unsafe { pair[0].read() };
+            // A link's two top bits are 10, unlike those of any number that is near zero.
+            assert_eq!(kept >> 30, 0b10);
+            for stray in [0, 1, 2, u32::MAX, unsafe { pair[1].read() }] {
+                unsafe { pair[0].write(stray) };
+                assert_eq!(heap.check().unwrap_err().invariant, Invariant::Slab);
+            }
+            unsafe { pair[0].write(kept) };
+        }
+        free_all(heap, [objects[0]]);
+    });
+}
+
+#[test]
 fn the_hook_hears_what_dealloc_cannot_return() {
     let heard = Mutex::new(Vec::new());
     let hook = |misuse: &Misuse| heard.lock().unwrap().push(misuse.to_string());
@@ -198,7 +235,7 @@ fn debug_mode_catches_one_byte_past_either_end() {
         for size in [1, 8, 13, 4096] {
             let cache = debug_cache(heap, size);
             let object = cache.alloc().unwrap();
-            for place in unsafe { [object.sub(1), object.add(size)] } {
+            for place in unsafe { [object.sub(1), object.add(size), object.add(size + 7)] } {
                 let kept = unsafe { place.replace(0) };
                 assert_refused(heap, object, RedZone);
                 let said = heap.stats().last_misuse.unwrap().to_string();

@@ -6,8 +6,9 @@ use pagemate::platform::Spinning;
 use pagemate::reclaim::{Pager, Reclaimer};
 use pagemate::{Error, PageSize, Request};
 
+use crate::probe::with_outage;
 use crate::rig::{
-    ChosenCpu, KIB, MIB, Machine, alloc_many, alloc_until_full, free_all, layout, switch_to,
+    ChosenCpu, KIB, MIB, Machine, alloc_many, alloc_until_full, free_all, info, layout, switch_to,
 };
 
 const SMALL: Machine = Machine {
@@ -70,6 +71,26 @@ fn slabs_are_short_when_only_single_pages_are_free() {
             }
         });
     }
+}
+
+#[test]
+fn a_short_slab_of_several_pages_is_counted_as_such() {
+    Machine::DEFAULT.run(|heap| {
+        let cache = RawCache::new(heap, "long", layout(5000, 8)).unwrap();
+        let mut objects = Vec::new();
+        // Each try for a slab of the usual length is two requests: a block, and any run.
+        for _ in 0..2 {
+            with_outage(0..2, || objects.push(cache.alloc().unwrap()));
+        }
+        let long = cache.info();
+        assert_eq!((long.slabs, long.slots, long.pages), (2, 2, 4));
+        let small = [(); 5].map(|()| {
+            with_outage(0..2, || objects.push(heap.alloc(KIB).unwrap()));
+            info(heap, "kmalloc-1k").slots
+        });
+        assert_eq!(small, [4, 4, 4, 4, 8]);
+        free_all(heap, objects);
+    });
 }
 
 struct NoPages;

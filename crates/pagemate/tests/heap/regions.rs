@@ -3,11 +3,13 @@
 use std::alloc::GlobalAlloc;
 use std::cell::Cell;
 use std::mem::MaybeUninit;
+use std::ops::Range;
 
 use fastrand::Rng;
-use pagemate::heap::{GlobalHeap, Heap, HeapSettings, Shortfall};
+use pagemate::classic::{Fit, FitRule};
+use pagemate::heap::{EngineSource, GlobalHeap, Heap, HeapSettings, Shortfall};
 use pagemate::platform::{SingleCore, Threads};
-use pagemate::{Error, PageSize, Request};
+use pagemate::{Engine, Error, Frame, FrameRange, Limit, PageSize, Request};
 
 use crate::rig::{KIB, MIB, Ram, alloc_until_full, bytes, free_all, layout, region};
 
@@ -226,4 +228,36 @@ fn the_pages_at_both_ends_of_the_address_space_are_refused() {
         let heap = unsafe { builder.build(&memory, &mut for_heap) };
         assert_eq!(matches!(heap, Err(Error::BadSetting(_))), refused);
     }
+}
+
+#[test]
+fn a_range_that_the_heap_has_or_that_wraps_around_is_refused() {
+    let regions = [pagemate::Region::usable(8 * 4096..16 * 4096)];
+    let map = pagemate::MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
+    let pages = pagemate::Memory::builder(map, Threads);
+    let memory = pages.build(region(64 * KIB)).unwrap();
+    let builder = Heap::builder(map).direct_map((32 * 4096_usize).wrapping_neg());
+    // Nothing is allocated, so nothing there is touched.
+    let heap = unsafe { builder.build(&memory, region(64 * KIB)) }.unwrap();
+    let add = |range: Range<usize>| unsafe { heap.add_range(range.into(), region(4 * KIB)) };
+    assert_eq!(add(4..9), Err(Error::AlreadyManaged(Frame::new(8))));
+    assert_eq!(add(30..34), Err(Error::Limit(Limit::AddressWidth)));
+    assert_eq!(add(16..20), Ok(()));
+    assert_eq!(add(19..21), Err(Error::AlreadyManaged(Frame::new(19))));
+}
+
+#[test]
+fn an_engine_under_a_heap_answers_as_it_did_alone_and_grows() {
+    let regions = [pagemate::Region::usable(0..8 * 4096)];
+    let map = pagemate::MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
+    let fit = Fit::new(map, FitRule::First, region(4 * KIB)).unwrap();
+    let source = unsafe { EngineSource::new(fit, Threads, map, region(4 * KIB)) }.unwrap();
+    let (mut engine, more) = (&source, FrameRange::from(16..20));
+    let needed = engine.metadata_bytes_to_add(more).unwrap();
+    let short = engine.add_range(more, region(needed - 1));
+    assert_eq!(short, Err(Error::MetadataTooSmall { needed }));
+    assert_eq!(engine.add_range(more, region(needed + 1)), Ok(()));
+    let mut free = Vec::new();
+    engine.for_each_free(&mut |run| free.push(run.numbers()));
+    assert_eq!((engine.managed_frames(), free), (12, vec![0..8, 16..20]));
 }

@@ -67,3 +67,12 @@ fn a_huge_page_is_quick_only_while_it_leaves_plenty_for_its_type() {
         assert_eq!(zone.alloc_pageblock(UNMOVABLE), None);
     });
 }
+
+#[test]
+fn nothing_is_cached_from_the_reserve() {
+    on_zone(&[(MOVABLE, 0)], |zone| {
+        set_reserve(zone, 1);
+        take(zone, 0..9, UNMOVABLE);
+        assert_eq!(advice(zone, 0), [RETURN; 3]);
+    });
+}

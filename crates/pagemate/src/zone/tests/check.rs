@@ -135,3 +135,38 @@ fn a_malformed_state() {
     names(|_, [block, ..]| block.set_state(32, State::tail(Owner::MOVABLE)));
     names(|_, [block, ..]| block.set_state(32, State::ISOLATED));
 }
+
+#[test]
+fn a_free_pageblock_inside_a_block() {
+    assert_names(Invariant::OneOwner, Some(1536), |zone, [.., low, _]| {
+        zone.lists.remove(low);
+        low.set_kind(Kind::Movable);
+        low.set_free(0);
+        low.set_state(0, State::block(10, Owner::MOVABLE));
+    });
+}
+
+#[test]
+fn a_free_pageblock_with_a_wrong_header() {
+    let names = |damage| assert_names(Invariant::FreeCount, Some(512), damage);
+    names(|_, [_, block, ..]| block.set_free(511));
+    names(|_, [_, block, ..]| _ = block.bitmap.set(0..1, 0));
+    assert_names(Invariant::Lists, Some(1024), |zone, [.., low, _]| {
+        zone.lists.remove(low);
+        zone.lists.push(whole::list(11), End::Back, low);
+    });
+}
+
+#[test]
+fn a_pageblock_that_keeps_its_type_with_nothing_in_it() {
+    fn reopen<'a>(zone: &mut Zone<'a>, block: &'a Pageblock<'a>, kind: Kind) {
+        zone.lists.remove(block);
+        whole::open(block, kind);
+    }
+    assert_names(Invariant::Merged, Some(512), |zone, [_, block, ..]| {
+        reopen(zone, block, Kind::Movable);
+    });
+    assert_names(Invariant::PinnedCount, Some(512), |zone, [_, block, ..]| {
+        reopen(zone, block, Kind::Unmovable);
+    });
+}

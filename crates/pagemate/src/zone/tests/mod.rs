@@ -2,6 +2,7 @@
 
 mod advice;
 mod check;
+mod free;
 mod placement;
 mod vacancy;
 

@@ -58,3 +58,48 @@ fn the_reserve_shrinks_to_what_is_asked() {
         }
     });
 }
+
+#[test]
+fn each_type_goes_to_the_fullest_pageblock_of_that_type() {
+    let types = [UNMOVABLE, MOVABLE, RECLAIMABLE];
+    let used = [100, 400].map(|count| types.map(|owner| (owner, count)));
+    on_zone(used.as_flattened(), |zone| {
+        let taken = types.map(|owner| first_of(zone, 0, owner, Reach::Whole));
+        assert_eq!(taken, [3, 4, 5].map(|block| Some(block * FRAMES + 400)));
+    });
+}
+
+#[test]
+fn a_whole_pageblock_of_the_reserve_is_a_last_resort_and_goes_back_there() {
+    on_zone(&[(MOVABLE, 0)], |zone| {
+        set_reserve(zone, 1);
+        assert_eq!(first_of(zone, 9, MOVABLE, Reach::Whole), None);
+        assert_eq!(first_of(zone, 9, MOVABLE, Reach::LastResort), Some(0));
+        let block = zone.block_at(0).unwrap();
+        assert!(!zone.free_pageblock(block, State::block(9, MOVABLE)));
+        assert_eq!(zone.free(block, Frame::new(0), None, Caller::User), Ok(512));
+        assert_eq!(zone.pageblocks_by_type(), [0, 0, 0, 1, 0]);
+    });
+}
+
+#[test]
+fn a_block_may_span_pageblocks_of_the_reserve() {
+    on_zone(&[(MOVABLE, 0); 2], |zone| {
+        set_reserve(zone, 2);
+        assert_eq!(zone.alloc(&want(1024, 10), Reach::Whole), None);
+        let first = zone.alloc(&want(1024, 10), Reach::LastResort);
+        assert_eq!(first, Some(Frame::new(0)));
+    });
+}
+
+#[test]
+fn the_largest_free_block_may_lie_in_any_type_but_is_not_spare_in_the_reserve() {
+    for owner in [UNMOVABLE, MOVABLE, RECLAIMABLE] {
+        on_zone(&[(owner, 480), (MOVABLE, 480), (MOVABLE, 0)], |zone| {
+            set_reserve(zone, 1);
+            assert_eq!(zone.largest_free(), Some(Order::PAGEBLOCK));
+            let spare = [5, 6].map(|order| zone.has_spare_block(Order::saturating(order)));
+            assert_eq!(spare, [true, false]);
+        });
+    }
+}
