@@ -26,6 +26,8 @@ mod depot;
 
 mod cache;
 mod census;
+#[cfg(test)]
+mod tests;
 
 pub use census::CacheInfo;
 pub use engine_source::EngineSource;

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use pagemate::heap::{Heap, HeapSettings};
 use pagemate::platform::Threads;
-use pagemate::{Error, Hooks, Memory, MemoryMap, NodeId, PageSize, Region, Request, Shortage};
+use pagemate::{
+    Error, Hooks, Memory, MemoryMap, NodeId, PageSize, Region, Request, Shortage, Urgency,
+};
 
 use crate::rig::{KIB, MIB, Ram, alloc_until_full, bytes, free_all, region};
 
@@ -19,22 +21,24 @@ fn heap_of(bytes: usize) -> Heap<'static, Memory<'static, Threads>> {
     .unwrap()
 }
 
-#[test]
-fn the_first_object_takes_one_page_and_the_page_layer_calls_nothing_above_it() {
-    struct Counter(AtomicUsize);
+/// Counts the calls of `wake` and of `reclaim`.
+#[derive(Default)]
+struct Counter([AtomicUsize; 2]);
 
-    impl Hooks<Threads> for Counter {
-        fn wake(&self, _: NodeId) {
-            self.0.fetch_add(1, Relaxed);
-        }
-
-        fn reclaim(&self, _: &Memory<Threads>, _: &Shortage) -> usize {
-            self.0.fetch_add(1, Relaxed);
-            0
-        }
+impl Hooks<Threads> for Counter {
+    fn wake(&self, _: NodeId) {
+        self.0[0].fetch_add(1, Relaxed);
     }
 
-    let (calls, ram) = (Counter(AtomicUsize::new(0)), Ram::new(4 * MIB));
+    fn reclaim(&self, _: &Memory<Threads>, _: &Shortage) -> usize {
+        self.0[1].fetch_add(1, Relaxed);
+        0
+    }
+}
+
+/// Runs `test` on a heap of 1,024 pages, with a way to ask for the counts of its source's hooks.
+fn with_hooks(test: impl FnOnce(&Heap<&Memory<Threads>>, &dyn Fn() -> [usize; 2])) {
+    let (calls, ram) = (Counter::default(), Ram::new(4 * MIB));
     let regions = [Region::usable(0..4 << 20)];
     let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
     let pages = Memory::builder(map, Threads);
@@ -44,11 +48,32 @@ fn the_first_object_takes_one_page_and_the_page_layer_calls_nothing_above_it() {
     let builder = Heap::builder(map).direct_map(ram.start());
     let for_heap = region(builder.metadata_bytes().unwrap());
     let heap = unsafe { builder.build(&memory, for_heap) }.unwrap();
+    test(&heap, &|| calls.0.each_ref().map(|it| it.load(Relaxed)));
+}
 
-    assert_eq!((heap.held_pages(), memory.free_frames()), (0, 1024));
-    heap.alloc(64).unwrap();
-    assert_eq!((memory.free_frames(), calls.0.load(Relaxed)), (1023, 0));
-    assert!(memory.alloc(Request::frames(1024)).is_err() && calls.0.load(Relaxed) > 0);
+#[test]
+fn the_first_object_takes_one_page_and_the_page_layer_calls_nothing_above_it() {
+    with_hooks(|heap, calls| {
+        let memory = heap.source();
+        assert_eq!((heap.held_pages(), memory.free_frames()), (0, 1024));
+        heap.alloc(64).unwrap();
+        assert_eq!((memory.free_frames(), calls()), (1023, [0, 0]));
+        assert!(memory.alloc(Request::frames(1024)).is_err() && calls()[1] > 0);
+    });
+}
+
+#[test]
+fn a_caller_that_cannot_block_never_waits_for_reclaim() {
+    with_hooks(|heap, calls| {
+        heap.source().alloc(Request::frames(1024)).unwrap();
+        for size in [64, 3000, 100_000] {
+            for urgency in [Urgency::NoWait, Urgency::Atomic] {
+                assert!(heap.alloc_with(size, 8, urgency).is_err());
+            }
+        }
+        assert_eq!(calls()[1], 0);
+        assert!(heap.alloc(64).is_err() && calls()[1] > 0);
+    });
 }
 
 #[test]

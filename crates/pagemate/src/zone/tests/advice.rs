@@ -76,3 +76,16 @@ fn nothing_is_cached_from_the_reserve() {
         assert_eq!(advice(zone, 0), [RETURN; 3]);
     });
 }
+
+#[test]
+fn counts_are_too_coarse_only_under_the_drift_mark() {
+    on_zone(&[(MOVABLE, 12)], |zone| {
+        zone.set_marks(&Marks {
+            drift_mark: Some(500),
+            ..Marks::NONE
+        });
+        assert!(!zone.under_drift_mark());
+        take(zone, 12..13, MOVABLE);
+        assert!(zone.under_drift_mark());
+    });
+}

@@ -62,7 +62,7 @@ fn the_reserve_shrinks_to_what_is_asked() {
 #[test]
 fn each_type_goes_to_the_fullest_pageblock_of_that_type() {
     let types = [UNMOVABLE, MOVABLE, RECLAIMABLE];
-    let used = [100, 400].map(|count| types.map(|owner| (owner, count)));
+    let used = [100, 400, 200].map(|count| types.map(|owner| (owner, count)));
     on_zone(used.as_flattened(), |zone| {
         let taken = types.map(|owner| first_of(zone, 0, owner, Reach::Whole));
         assert_eq!(taken, [3, 4, 5].map(|block| Some(block * FRAMES + 400)));
