@@ -207,4 +207,11 @@ mod tests {
         assert_eq!(indices(&[1], 1), (-500, 1000));
         assert_eq!(indices(&[], 3), (0, 1000));
     }
+
+    #[test]
+    fn blocks_of_the_largest_order_are_counted() {
+        let mut blocks = FreeBlocks::default();
+        blocks.add(FrameRange::from(0..2 * Order::MAX.frames()), Order::MAX);
+        assert_eq!(blocks.count(Order::MAX), 2);
+    }
 }

@@ -4,7 +4,9 @@ use std::mem::MaybeUninit;
 
 use pagemate::page::{Descriptor, Pages};
 use pagemate::reclaim::{Content, Pager, Reclaimer};
-use pagemate::{Error, FrameRange, Memory, MemoryMap, MigrateType, PageSize, Region, Request};
+use pagemate::{
+    Error, FrameRange, Memory, MemoryMap, MigrateType, NodeId, PageSize, Region, Request,
+};
 
 use crate::platform::{Model, spawn};
 
@@ -20,6 +22,11 @@ fn lend(bytes: Result<usize, Error>) -> &'static mut [MaybeUninit<u8>] {
 
 /// Runs `test` on CPU 0 of a new machine for each schedule. It must free all that it takes.
 fn model(preemptions: usize, test: fn(Machine)) {
+    model_with_nodes(1, preemptions, test);
+}
+
+/// The same, with all memory on the first node and CPU 1 on the last.
+fn model_with_nodes(nodes: usize, preemptions: usize, test: fn(Machine)) {
     let mut model = loom::model::Builder::new();
     (model.preemption_bound, model.max_branches) = (Some(preemptions), 100_000);
     model.check(move || {
@@ -27,6 +34,8 @@ fn model(preemptions: usize, test: fn(Machine)) {
             let regions = [Region::usable(0..FRAMES as u64 * 4096)];
             let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
             let builder = Memory::builder(map, Model).cpus(2).cache_batch(2);
+            let cpu_nodes = [0, nodes - 1].map(|node| NodeId::new(node).unwrap());
+            let builder = builder.nodes(nodes).cpu_nodes(&cpu_nodes);
             let metadata = lend(builder.metadata_bytes());
             let memory = Box::leak(Box::new(builder.build(metadata).unwrap()));
             test(memory);
@@ -53,12 +62,15 @@ fn a_cache_against_a_drain() {
 
 #[test]
 fn two_cpus_free_one_block() {
-    model(3, |memory| {
-        let page = memory.alloc(MOVABLE).unwrap();
-        let other = spawn(1, move || memory.free(page));
-        let results = [memory.free(page), other.join().unwrap()];
-        assert!(results.contains(&Ok(1)) && results.contains(&Err(Error::DoubleFree(page))));
-    });
+    // A CPU of another node frees past its cache.
+    for nodes in [1, 2] {
+        model_with_nodes(nodes, 3, |memory| {
+            let page = memory.alloc(MOVABLE).unwrap();
+            let other = spawn(1, move || memory.free(page));
+            let results = [memory.free(page), other.join().unwrap()];
+            assert!(results.contains(&Ok(1)) && results.contains(&Err(Error::DoubleFree(page))));
+        });
+    }
 }
 
 #[test]

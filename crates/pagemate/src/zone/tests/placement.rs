@@ -103,3 +103,13 @@ fn the_largest_free_block_may_lie_in_any_type_but_is_not_spare_in_the_reserve() 
         });
     }
 }
+
+#[test]
+fn fullness_counts_before_the_size_of_the_free_blocks() {
+    on_zone(&[(MOVABLE, 512), (MOVABLE, 256)], |zone| {
+        for first in (0..FRAMES).step_by(8) {
+            give(zone, first + 1..first + 8);
+        }
+        assert_eq!(first_of(zone, 0, MOVABLE, Reach::Whole), Some(768));
+    });
+}
