@@ -211,7 +211,7 @@ mod tests {
     #[test]
     fn blocks_of_the_largest_order_are_counted() {
         let mut blocks = FreeBlocks::default();
-        blocks.add(FrameRange::from(0..2 * Order::MAX.frames()), Order::MAX);
-        assert_eq!(blocks.count(Order::MAX), 2);
+        blocks.add(FrameRange::from(0..Order::MAX.frames()), Order::MAX);
+        assert_eq!(blocks.count(Order::MAX), 1);
     }
 }

@@ -264,10 +264,10 @@ fn slabinfo_has_sixteen_fields_whatever_a_cache_is_called() {
         let long = "x".repeat(100);
         let names = ["# name", "two words\n", "größe", &long];
         let caches = names.map(|name| RawCache::new(heap, name, layout(184, 64)).unwrap());
-        let named = RawCache::new(heap, "#inode#2", layout(8, 8))
+        let hashed = RawCache::new(heap, "#inode#2", layout(8, 8))
             .unwrap()
             .info();
-        assert_eq!(format!("{:?}", named.name), r#""_inode#2""#);
+        assert_eq!(format!("{:?}", hashed.name), r#""_inode#2""#);
         let objects: Vec<_> = (0..400).map(|_| caches[1].alloc().unwrap()).collect();
         let mut writer = Shrinking(String::new(), || caches[0].shrink());
         write!(writer, "{}", heap.slabinfo()).unwrap();
