@@ -1,11 +1,9 @@
 //! The check is itself checked: each invariant is broken in turn, and must be named.
 
-use std::boxed::Box;
-
+use super::*;
 use crate::error::{Broken, Invariant};
 use crate::zone::lists::End;
 use crate::zone::pageblock::Kind;
-use crate::zone::*;
 
 /// Pageblock 0 has a hole at frame 0, a pinned block at 8..16 and a movable run at 32..35.
 /// Pageblock 1 is wholly free, and so are 2 and 3, as one block.
@@ -15,29 +13,18 @@ type Damage = for<'a> fn(&mut Zone<'a>, [&'a Pageblock<'a>; 4]);
 
 /// What the check says after `damage`, while CPUs have cached the frames `cached` of pageblock 0.
 fn verdict(damage: Damage, cached: &[usize]) -> Result<(), Broken> {
-    let mut bytes = Box::new_uninit_slice(1 << 16);
-    let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
-    let (sections, advice) = (Sections::new(), Advice::new());
-    sections.insert(Section::carve(carver, ALL.into(), 0).unwrap(), 1);
-    let mut zone = Zone::new(carver, 0, Order::saturating(10), &sections, &advice).unwrap();
-    zone.add_present(ALL.into());
-    zone.add((1..ALL.end).into());
-    for (within, owner) in [(8..16, Owner::UNMOVABLE), (32..35, Owner::MOVABLE)] {
-        let want = Want {
-            count: within.len(),
-            align: Order::ZERO,
-            within: within.into(),
-            owner,
-        };
-        zone.alloc(&want, Reach::Whole).unwrap();
-    }
-    assert_eq!(zone.check(core::iter::empty()), Ok(()));
+    on_holes(&[ALL], |zone| {
+        zone.add((1..ALL.end).into());
+        take(zone, 8..16, UNMOVABLE);
+        take(zone, 32..35, MOVABLE);
+        assert_eq!(zone.check(core::iter::empty()), Ok(()));
 
-    let blocks = [0, 512, 1024, 1536].map(|first| zone.block_at(first).unwrap());
-    damage(&mut zone, blocks);
-    let block = Some(blocks[0]);
-    let state = State::block(0, Owner::MOVABLE);
-    zone.check(cached.iter().map(|&first| (Parcel { first, block }, state)))
+        let blocks = [0, 512, 1024, 1536].map(|first| zone.block_at(first).unwrap());
+        damage(zone, blocks);
+        let block = Some(blocks[0]);
+        let state = State::block(0, Owner::MOVABLE);
+        zone.check(cached.iter().map(|&first| (Parcel { first, block }, state)))
+    })
 }
 
 #[track_caller]

@@ -16,8 +16,8 @@ const UNMOVABLE: Owner = Owner::UNMOVABLE;
 const MOVABLE: Owner = Owner::MOVABLE;
 const RECLAIMABLE: Owner = Owner::new(MigrateType::Reclaimable, Caller::User);
 
-/// Runs `test` on a zone of these ranges, which share no pageblock, and then checks the zone.
-fn on_ranges(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone)) {
+/// Runs `test` on a zone of these ranges, which share no pageblock and are still all holes.
+fn on_holes<R>(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone) -> R) -> R {
     let mut bytes = Box::new_uninit_slice(1 << 16);
     let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
     let (sections, advice) = (Sections::new(), Advice::new());
@@ -27,10 +27,19 @@ fn on_ranges(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone)) {
         let section = Section::carve(carver, Section::widen(frames, FrameRange::ALL), 0);
         sections.insert(section.unwrap(), count);
         zone.add_present(frames);
-        zone.add(frames);
     }
-    test(&mut zone);
-    assert_eq!(zone.check(core::iter::empty()), Ok(()));
+    test(&mut zone)
+}
+
+/// Runs `test` on a zone in which these ranges are free, and then checks the zone.
+fn on_ranges(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone)) {
+    on_holes(ranges, |zone| {
+        for range in ranges {
+            zone.add(range.clone().into());
+        }
+        test(zone);
+        assert_eq!(zone.check(core::iter::empty()), Ok(()));
+    });
 }
 
 /// The same, on a zone whose pageblock n starts with `used[n]` frames of that owner.
