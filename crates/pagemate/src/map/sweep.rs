@@ -1,0 +1,125 @@
+//! Reading the entries of one kind by rising address, with no room to sort them in.
+//!
+//! The longest stretch of the list in which they are sorted is read with a cursor. The entries
+//! before and after it are searched, but only when the sweep has passed an edge of one of them.
+
+use core::ops::Range;
+
+use super::Region;
+use crate::units::NodeId;
+
+/// RAM and reservations are read apart, so that each needs to be sorted only among its like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Ram,
+    Reserved,
+}
+
+impl Kind {
+    /// The addresses of `region`, if it is of this kind and has any.
+    fn bytes(self, region: &Region) -> Option<Range<u64>> {
+        let is_mine = region.node().is_some() == (self == Self::Ram);
+        Some(region.bytes()).filter(|bytes| is_mine && !bytes.is_empty())
+    }
+}
+
+/// The entries of one kind in a list.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entries<'m> {
+    regions: &'m [Region],
+    kind: Kind,
+    /// The ends of the stretch of the list that has the most of them sorted by start.
+    sorted: (usize, usize),
+}
+
+impl<'m> Entries<'m> {
+    pub(super) const NONE: Self = Self {
+        regions: &[],
+        kind: Kind::Reserved,
+        sorted: (0, 0),
+    };
+
+    pub(super) fn new(regions: &'m [Region], kind: Kind) -> Self {
+        let (mut sorted, mut most) = ((0, 0), 0);
+        let (mut first, mut count, mut floor) = (0, 0, 0);
+        for (index, region) in regions.iter().enumerate() {
+            if let Some(bytes) = kind.bytes(region) {
+                if bytes.start < floor {
+                    (first, count) = (index, 0);
+                }
+                (count, floor) = (count + 1, bytes.start);
+            }
+            if count >= most {
+                (sorted, most) = ((first, index + 1), count);
+            }
+        }
+        Self {
+            regions,
+            kind,
+            sorted,
+        }
+    }
+
+    pub(super) const fn sweep(self) -> Sweep<'m> {
+        Sweep {
+            entries: self,
+            cursor: self.sorted.0,
+            stray: None,
+            strays_until: 0,
+        }
+    }
+}
+
+/// A pass over [`Entries`].
+#[derive(Clone, Debug)]
+pub(super) struct Sweep<'m> {
+    entries: Entries<'m>,
+    /// The first entry of the sorted stretch that the sweep has not left behind.
+    cursor: usize,
+    /// The first entry outside that stretch that covers the addresses up to `strays_until`.
+    stray: Option<usize>,
+    strays_until: u64,
+}
+
+impl Sweep<'_> {
+    /// The node of the first entry that covers `address`, and the next address where that may
+    /// change. Reservations read as node 0. No call asks for a lower address than the one before.
+    pub(super) fn at(&mut self, address: u64) -> (Option<NodeId>, u64) {
+        let Entries {
+            regions,
+            kind,
+            sorted: (first, end),
+        } = self.entries;
+        let ahead = |index: usize| {
+            let bytes = kind.bytes(regions.get(index)?)?;
+            (bytes.end > address).then_some(bytes)
+        };
+        if address >= self.strays_until {
+            (self.stray, self.strays_until) = (None, u64::MAX);
+            for index in (0..first).chain(end..regions.len()) {
+                if let Some(bytes) = ahead(index) {
+                    let covers = bytes.start <= address;
+                    let edge = if covers { bytes.end } else { bytes.start };
+                    self.strays_until = self.strays_until.min(edge);
+                    self.stray = self.stray.or(covers.then_some(index));
+                }
+            }
+        }
+        let (mut covering, mut until) = (self.stray, self.strays_until);
+        while self.cursor < end {
+            let Some(bytes) = ahead(self.cursor) else {
+                self.cursor += 1;
+                continue;
+            };
+            if bytes.start <= address {
+                covering = Some(covering.map_or(self.cursor, |stray| stray.min(self.cursor)));
+                until = until.min(bytes.end);
+            } else {
+                until = until.min(bytes.start);
+            }
+            break;
+        }
+        let region = covering.and_then(|index| regions.get(index));
+        (region.map(|it| it.node().unwrap_or_default()), until)
+    }
+}
