@@ -17,7 +17,7 @@ pub enum Error {
         /// The allocator's top order.
         top: Order,
     },
-    /// A fixed address contradicts the alignment of the request.
+    /// A fixed address contradicts the alignment or the boundary of the request.
     Misaligned(Frame),
     /// A frame at the fixed address is in use, or is not managed.
     Occupied(Frame),

@@ -72,7 +72,7 @@ pub use memory::{
     ZoneLimits,
 };
 pub use report::Report;
-pub use request::{MigrateType, Request, Urgency, ZoneKind};
+pub use request::{MigrateType, Request, Restriction, Urgency, ZoneKind};
 pub use units::{CpuId, Frame, FrameRange, NodeId, NodeSet, Order, PageSize};
 pub use zone::FreeBlocks;
 

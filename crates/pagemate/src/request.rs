@@ -1,6 +1,7 @@
 //! What a caller asks for.
 
-use crate::units::{Frame, NodeId, NodeSet, Order};
+use crate::error::Error;
+use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order};
 
 /// How easily an allocation can be got out of the way. Like types share pageblocks, so that the
 /// frames which can never move do not spoil every huge page.
@@ -84,10 +85,59 @@ impl Urgency {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
     Anywhere,
-    /// Ending at or before this frame.
-    Below(Frame),
+    /// Wholly among these frames.
+    Within(FrameRange),
     /// Starting at this frame.
     At(Frame),
+}
+
+/// What the hooks must not do on behalf of a request, because its caller may hold their locks.
+///
+/// Each level forbids all that the ones before it do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Restriction {
+    /// They may do anything. Linux's `GFP_KERNEL`.
+    #[default]
+    None,
+    /// They must not call into a file system. `GFP_NOFS`.
+    NoFs,
+    /// Nor may they start any I/O. `GFP_NOIO`.
+    NoIo,
+}
+
+/// How much a request is worth, least first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Effort {
+    /// Only what the zones can spare at once.
+    Opportunistic,
+    /// One round of compaction and reclaim.
+    OneTry,
+    /// Everything, and at last the out-of-memory hook.
+    Full,
+}
+
+/// The lowest `count` frames of `room` that are aligned to `align`, and lie within one block of
+/// order `boundary`.
+#[inline]
+pub(crate) fn first_fit(
+    room: FrameRange,
+    count: usize,
+    align: Order,
+    boundary: Option<Order>,
+) -> Option<FrameRange> {
+    let round_up = |number: usize, order: Order| {
+        let mask = order.frames() - 1;
+        Some(number.checked_add(mask)? & !mask)
+    };
+    let mut start = round_up(room.start().number(), align)?;
+    if let Some(boundary) = boundary
+        && start % boundary.frames() > boundary.frames().checked_sub(count)?
+    {
+        start = round_up(start, boundary)?;
+    }
+    let end = start.checked_add(count)?;
+    (end <= room.end().number()).then(|| FrameRange::from(start..end))
 }
 
 /// A request for consecutive frames. By default they are unmovable and anywhere, on the running
@@ -113,6 +163,9 @@ pub struct Request {
     pub(crate) zone: Option<ZoneKind>,
     pub(crate) node: Option<NodeId>,
     pub(crate) urgency: Urgency,
+    pub(crate) restriction: Restriction,
+    pub(crate) effort: Effort,
+    pub(crate) boundary: Option<Order>,
     /// Whether the top order does not limit the count.
     pub(crate) any_length: bool,
     /// The order, if this asks for one block with no further wish as to where it lies; otherwise
@@ -138,6 +191,9 @@ impl Request {
             zone: None,
             node: None,
             urgency: Urgency::Normal,
+            restriction: Restriction::None,
+            effort: Effort::Full,
+            boundary: None,
             any_length: false,
             plain_order: order.get() as u8,
         }
@@ -176,15 +232,49 @@ impl Request {
         self.particular()
     }
 
-    /// Wholly below `limit`. Replaces [`at`](Self::at).
+    /// Not crossing a multiple of 2^`order` frames, which some devices cannot reach across. It need
+    /// not start at one. A request that is longer than that is refused.
+    ///
+    /// ```
+    /// use pagemate::{Frame, FrameRange, Memory, MemoryMap, Order, PageSize, Region, Request};
+    ///
+    /// let regions = [Region::usable(14 * 4096..19 * 4096)];
+    /// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
+    /// let builder = Memory::builder(map, pagemate::platform::Threads);
+    /// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
+    /// let memory = builder.build(metadata.spare_capacity_mut())?;
+    ///
+    /// let isa = Request::frames(3).not_crossing(Order::new(4).unwrap()); // 64 KiB
+    /// assert_eq!(memory.alloc(isa), Ok(Frame::new(16)));
+    /// # Ok::<(), pagemate::Error>(())
+    /// ```
     #[inline]
-    pub const fn below(mut self, limit: Frame) -> Self {
-        self.place = Place::Below(limit);
+    pub const fn not_crossing(mut self, order: Order) -> Self {
+        self.boundary = match self.boundary {
+            Some(closer) if closer.get() < order.get() => Some(closer),
+            _ => Some(order),
+        };
+        if self.plain_order as u32 <= order.get() {
+            return self;
+        }
+        self.particular()
+    }
+
+    /// Wholly below `limit`. Replaces [`at`](Self::at) and [`within`](Self::within).
+    #[inline]
+    pub const fn below(self, limit: Frame) -> Self {
+        self.within(FrameRange::new(Frame::new(0), limit.number()))
+    }
+
+    /// Wholly among `frames`. Replaces [`at`](Self::at) and [`below`](Self::below).
+    #[inline]
+    pub const fn within(mut self, frames: FrameRange) -> Self {
+        self.place = Place::Within(frames);
         self.particular()
     }
 
     /// Starting exactly at `first`, in whichever zone and node that is, and whatever the
-    /// watermarks say. Replaces [`below`](Self::below).
+    /// watermarks say. Replaces [`below`](Self::below) and [`within`](Self::within).
     ///
     /// `first` must have the request's [`alignment`](Self::alignment); one made by
     /// [`contiguous`](Self::contiguous) has none.
@@ -240,6 +330,53 @@ impl Request {
         self
     }
 
+    /// For a caller inside a file system: the hooks must not call into one. Linux's `GFP_NOFS`.
+    ///
+    /// ```
+    /// use pagemate::{Request, Restriction};
+    ///
+    /// assert_eq!(Request::FRAME.no_fs().restriction(), Restriction::NoFs);
+    /// assert_eq!(Request::FRAME.no_io().no_fs().restriction(), Restriction::NoIo);
+    /// ```
+    #[inline]
+    pub const fn no_fs(mut self) -> Self {
+        if matches!(self.restriction, Restriction::None) {
+            self.restriction = Restriction::NoFs;
+        }
+        self
+    }
+
+    /// For a caller on the way to a disk: the hooks must start no I/O either. `GFP_NOIO`.
+    #[inline]
+    pub const fn no_io(mut self) -> Self {
+        self.restriction = Restriction::NoIo;
+        self
+    }
+
+    /// With one cheap try at compaction and reclaim, and no call of the out-of-memory hook. It
+    /// suits a huge page that is nice to have. `__GFP_NORETRY`.
+    #[inline]
+    pub const fn no_retry(mut self) -> Self {
+        if matches!(self.effort, Effort::Full) {
+            self.effort = Effort::OneTry;
+        }
+        self
+    }
+
+    /// For a caller that has another way to go on. The request gets only what a zone can spare at
+    /// once: it never blocks, drains no cache, disturbs no other CPU, and counts as no failure.
+    #[inline]
+    pub const fn opportunistic(mut self) -> Self {
+        self.effort = Effort::Opportunistic;
+        self
+    }
+
+    /// What the hooks must not do for this request.
+    #[inline]
+    pub const fn restriction(&self) -> Restriction {
+        self.restriction
+    }
+
     /// The number of frames asked for.
     #[inline]
     pub const fn count(&self) -> usize {
@@ -250,6 +387,23 @@ impl Request {
     #[inline]
     pub const fn alignment(&self) -> Order {
         self.align
+    }
+
+    /// Refuses a request that no state of memory could satisfy.
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        let fits_at = |first| {
+            let place = FrameRange::new(first, self.count);
+            // Frames past the last number are refused as absent ones are.
+            first_fit(place, place.len(), self.align, self.boundary) == Some(place)
+        };
+        match self.place {
+            _ if self.count == 0 => Err(Error::ZeroSize),
+            _ if self.boundary.is_some_and(|it| it.frames() < self.count) => Err(
+                Error::BadSetting("a request is longer than the boundary that it must not cross"),
+            ),
+            Place::At(first) if !fits_at(first) => Err(Error::Misaligned(first)),
+            _ => Ok(()),
+        }
     }
 
     #[inline]

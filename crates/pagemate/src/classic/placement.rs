@@ -4,18 +4,12 @@ use super::blocks::{Blocks, State};
 use super::sections::joined;
 use crate::engine::Engine;
 use crate::error::{Error, Scarcity};
-use crate::request::{Place, Request};
+use crate::request::{Place, Request, first_fit};
 use crate::units::{Frame, FrameRange, Order};
 
 /// Refuses a request that no state of memory could satisfy.
 pub(super) fn validate(request: &Request) -> Result<(), Error> {
-    match request.place {
-        _ if request.count == 0 => Err(Error::ZeroSize),
-        Place::At(first) if !first.number().is_multiple_of(request.align.frames()) => {
-            Err(Error::Misaligned(first))
-        }
-        _ => Ok(()),
-    }
+    request.validate()
 }
 
 /// The block that a buddy system rounds `request` up to; `None` if it gets its exact frames.
@@ -32,16 +26,12 @@ pub(super) fn rounded(request: &Request, top: Order) -> Result<Option<Order>, Er
 /// The lowest `count` frames of `free` that lie where `request` wants them.
 #[inline]
 pub(super) fn within(free: FrameRange, count: usize, request: &Request) -> Option<FrameRange> {
-    // Frame numbers leave the top bit clear, so this cannot overflow.
-    let mask = request.align.frames() - 1;
-    let aligned = Frame::new((free.start().number() + mask) & !mask);
-    let (first, limit) = match request.place {
-        Place::Anywhere => (aligned, free.end()),
-        Place::Below(limit) => (aligned, free.end().min(limit)),
-        Place::At(first) => (first, free.end()),
+    let room = match request.place {
+        Place::Anywhere => free,
+        Place::Within(frames) => free.intersection(frames),
+        Place::At(first) => free.intersection(FrameRange::new(first, count)),
     };
-    let frames = FrameRange::new(first, count);
-    (free.contains(first) && frames.end() <= limit).then_some(frames)
+    first_fit(room, count, request.align, request.boundary)
 }
 
 /// The lowest `count` free frames that suit `request`, even if they span several blocks.
@@ -66,9 +56,9 @@ fn first_taken(engine: &impl Blocks, range: FrameRange) -> Option<Frame> {
 pub(super) fn refusal<'a>(engine: &(impl Engine<'a> + Blocks), request: &Request) -> Error {
     let free = match request.place {
         Place::Anywhere => engine.free_frames(),
-        Place::Below(limit) => {
-            let (low, mut free) = (FrameRange::from(0..limit.number()), 0);
-            engine.for_each_free(&mut |block| free += block.intersection(low).len());
+        Place::Within(frames) => {
+            let mut free = 0;
+            engine.for_each_free(&mut |block| free += block.intersection(frames).len());
             free
         }
         Place::At(first) => {

@@ -30,6 +30,7 @@ pub struct Builder<'m, P> {
     reserves: Reserves,
     distances: &'m [u8],
     cpu_nodes: &'m [NodeId],
+    cpu_ids: &'m [CpuId],
 }
 
 /// The sizes that follow from a description.
@@ -55,6 +56,7 @@ impl<P: Platform> Memory<'_, P> {
             reserves: Reserves::NONE,
             distances: &[],
             cpu_nodes: &[],
+            cpu_ids: &[],
         }
     }
 }
@@ -98,7 +100,27 @@ impl<'m, P: Platform> Builder<'m, P> {
         self
     }
 
-    /// With CPU n on node `nodes[n]`. CPUs that are not listed are on node 0.
+    /// With a cache for each of these CPUs, whose numbers have gaps, as APIC ids and hart ids do.
+    /// [`Memory::cpus`] is then one more than the highest. A gap costs a kilobyte, and no cache.
+    ///
+    /// ```
+    /// use pagemate::{CpuId, Memory, MemoryMap, PageSize, Region, platform::Threads};
+    ///
+    /// let regions = [Region::usable(0..1 << 30)];
+    /// let builder = Memory::builder(MemoryMap::new(&regions, PageSize::SIZE_4K)?, Threads);
+    /// let apic_ids = [0, 2, 16, 18].map(CpuId::new);
+    /// let builder = builder.cpu_ids(&apic_ids);
+    /// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
+    /// assert_eq!(builder.build(metadata.spare_capacity_mut())?.cpus(), 19);
+    /// # Ok::<(), pagemate::Error>(())
+    /// ```
+    pub const fn cpu_ids(mut self, ids: &'m [CpuId]) -> Self {
+        self.cpu_ids = ids;
+        self
+    }
+
+    /// With CPU n on node `nodes[n]`. CPUs that are not listed are on node 0. Each that is listed
+    /// gets a cache, unless [`cpu_ids`](Self::cpu_ids) leaves it out.
     pub const fn cpu_nodes(mut self, nodes: &'m [NodeId]) -> Self {
         self.cpu_nodes = nodes;
         self
@@ -152,7 +174,8 @@ impl<'m, P: Platform> Builder<'m, P> {
         lend: impl FnOnce(FrameRange) -> &'a mut [MaybeUninit<u8>],
     ) -> Result<Memory<'a, P>, Error> {
         // Without the front of a run the map has no more pageblocks, but may have a section more.
-        let spare = Section::budget(Budget::default(), FrameRange::from(0..0)).bytes()?;
+        let spare = Sections::budget(Budget::default(), 2);
+        let spare = Section::budget(spare, FrameRange::from(0..0)).bytes()?;
         let frames;
         (frames, self.map) = self.map.carve(self.metadata_bytes()? + spare)?;
         self.build(lend(frames))
@@ -173,7 +196,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
-            home: Locale::largest(shared.sections, zones),
+            home: Locale::largest(&shared.sections, zones),
             zones,
             shared,
         };
@@ -187,17 +210,13 @@ impl<'m, P: Platform> Builder<'m, P> {
         carver: &mut Carver<'a>,
         sizes: &Sizes,
     ) -> Result<&'a Shared<'a, P>, Error> {
-        let sections = &*carver.one(Sections::new())?;
-        let mut count = 0;
+        let sections = Sections::new(carver, || self.sections(&sizes.zoning).map(|it| it.frames))?;
         for section in self.sections(&sizes.zoning) {
-            count += 1;
-            sections.insert(Section::carve(carver, section.frames, section.zone)?, count);
+            sections.insert(Section::carve(carver, section.frames, section.zone)?);
         }
         let node_of = |cpu: usize| self.cpu_nodes.get(cpu).copied().unwrap_or_default();
-        let cpu_nodes = &*carver.slice(self.cpus, node_of)?;
-        let with_cpus = cpu_nodes
-            .iter()
-            .fold(0, |set, node| set | 1 << node.index());
+        let cpu_nodes = &*carver.slice(self.cpu_slots(), node_of)?;
+        let with_cpus = (self.present_cpus()).fold(0, |set, cpu| set | 1 << node_of(cpu).index());
         let node_order = carver.slice(sizes.nodes * sizes.nodes, |_| NodeId::ZERO)?;
         topology::order_nodes(node_order, sizes.nodes, self.distances, with_cpus);
         let control = Control {
@@ -205,7 +224,6 @@ impl<'m, P: Platform> Builder<'m, P> {
             reserves: self.reserves,
             in_hooks: carver.slice(self.hook_callers(), |_| None)?,
             woken: carver.slice(sizes.nodes, |_| None)?,
-            sections: count,
             events: Events::default(),
         };
         Ok(carver.one(Shared {
@@ -253,8 +271,9 @@ impl<'m, P: Platform> Builder<'m, P> {
         carver: &mut Carver<'a>,
         shared: &Shared<'a, P>,
     ) -> Result<&'a [Locked<P, Cache<'a>>], Error> {
-        Ok(carver.nested_slice(self.cpus, |carver, cpu| {
-            let cache = Cache::new(carver, shared.cpu_nodes[cpu], shared.batch, self.top)?;
+        Ok(carver.nested_slice(self.cpu_slots(), |carver, cpu| {
+            let batch = if self.has_cpu(cpu) { shared.batch } else { 1 };
+            let cache = Cache::new(carver, shared.cpu_nodes[cpu], batch, self.top)?;
             Ok(Locked::new(&self.platform, cache))
         })?)
     }
@@ -290,15 +309,18 @@ impl<'m, P: Platform> Builder<'m, P> {
                 check_zone_size(frames, self.map.page_size())?;
             }
         }
-        let batch = self.batch.unwrap_or(cache::batch_for(managed, self.cpus));
-        let sections = self.sections(&zoning).map(|section| section.frames);
-        let budget = Zone::budget(sections.fold(Budget::default(), Section::budget), zones);
-        let bytes = Cache::budget(budget, self.cpus, batch, self.top)
-            .slice::<Sections>(1)
+        let (cpus, slots) = (self.present_cpus().count(), self.cpu_slots());
+        let batch = self.batch.unwrap_or(cache::batch_for(managed, cpus));
+        let (mut budget, mut sections) = (Zone::budget(Budget::default(), zones), 0);
+        for section in self.sections(&zoning) {
+            (budget, sections) = (Section::budget(budget, section.frames), sections + 1);
+        }
+        let budget = Sections::budget(budget, sections);
+        let bytes = Cache::budget(budget, cpus, batch, self.top)
             .slice::<Advice>(zones)
             .slice::<ZoneCell<P>>(zones)
-            .slice::<Locked<P, Cache>>(self.cpus)
-            .slices::<NodeId>(2, nodes * nodes + self.cpus)
+            .slice::<Locked<P, Cache>>(slots)
+            .slices::<NodeId>(2, nodes * nodes + slots)
             .slice::<Option<usize>>(self.hook_callers())
             .slice::<Option<Order>>(nodes)
             .slice::<Shared<P>>(1)
@@ -313,7 +335,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     fn validate(&self, nodes: usize) -> Result<(), Error> {
         let good_batch = |batch: usize| batch.is_power_of_two() && batch <= MAX_BATCH;
-        Err(if !(1..=CpuId::LIMIT).contains(&self.cpus) {
+        Err(if self.cpus == 0 || self.cpu_slots() > CpuId::LIMIT {
             Error::Limit(Limit::Cpus)
         } else if !(1..=NodeId::LIMIT).contains(&nodes) {
             Error::Limit(Limit::Nodes)
@@ -332,7 +354,22 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// How many tasks can be inside hooks at once.
     fn hook_callers(&self) -> usize {
-        self.waiters.map_or(16 + 4 * self.cpus, usize::from)
+        self.waiters
+            .map_or(16 + 4 * self.present_cpus().count(), usize::from)
+    }
+
+    /// One more than the highest CPU number that the description names.
+    fn cpu_slots(&self) -> usize {
+        let ids = self.cpu_ids.iter().map(|id| id.index().saturating_add(1));
+        ids.fold(self.cpus.max(self.cpu_nodes.len()), usize::max)
+    }
+
+    fn has_cpu(&self, number: usize) -> bool {
+        self.cpu_ids.is_empty() || self.cpu_ids.contains(&CpuId::new(number))
+    }
+
+    fn present_cpus(&self) -> impl Iterator<Item = usize> {
+        (0..self.cpu_slots()).filter(|&number| self.has_cpu(number))
     }
 
     /// The usable frames, by zone.

@@ -166,6 +166,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         let want = Want {
             count: order.frames(),
             align: order,
+            boundary: None,
             within: FrameRange::ALL,
             owner: Owner::MOVABLE,
         };

@@ -33,7 +33,7 @@ impl<'a, P: Platform> Locale<'a, P> {
     pub(super) fn largest(sections: &Sections<'a>, zones: &'a [ZoneCell<'a, P>]) -> Self {
         let all = sections.over(FrameRange::from(0..usize::MAX));
         match all.max_by_key(|(_, frames)| frames.len()) {
-            Some((section, _)) => Self::new(section.blocks, &zones[section.zone]),
+            Some((section, _)) => Self::new(section.value, &zones[section.value.zone]),
             None => Self::new(Blocks::default(), &zones[0]),
         }
     }
@@ -182,7 +182,10 @@ impl<'a, P: Platform> Memory<'a, P> {
     ) -> Result<usize, Error> {
         let wild = Error::WildFree(first);
         let section = self.shared.sections.find(first).ok_or(wild)?;
-        let locale = Locale::new(section.blocks, self.zones.get(section.zone).ok_or(wild)?);
+        let locale = Locale::new(
+            section.value,
+            self.zones.get(section.value.zone).ok_or(wild)?,
+        );
         let call = Call::new(locale.blocks.get(first).ok_or(wild)?, caller, first, size);
         if call.is_small() && self.shared.batch > 1 {
             let mut cache = self.caches.local(&self.platform);
@@ -280,7 +283,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             .shared
             .sections
             .find(first)
-            .and_then(|at| at.blocks.get(first));
+            .and_then(|at| at.value.get(first));
         let order = block.map(|block| u32::from(block.raw_state(first.number()).order()));
         order == range.len().checked_ilog2()
             && block.is_some_and(|block| block.raw_state(first.number()).type_number() != 0)

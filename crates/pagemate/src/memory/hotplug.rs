@@ -5,8 +5,7 @@ use core::mem::MaybeUninit;
 use super::migrate::Refuge;
 use super::zoning::{Part, check_zone_size};
 use super::{Memory, Mover};
-use crate::error::{Error, Limit};
-use crate::map::MemoryMap;
+use crate::error::Error;
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver};
 use crate::units::{FrameRange, NodeId};
@@ -77,34 +76,46 @@ impl<'a, P: Platform> Memory<'a, P> {
         range: FrameRange,
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<(), Error> {
+        let control = self.control();
+        self.check_add_range(node, range, metadata.len())?;
+        let carver = &mut Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
+        for section in self.missing_sections(node, range) {
+            let section = Section::carve(carver, section.frames, section.zone)?;
+            self.shared.sections.insert(section);
+        }
+        self.fill(range);
+        self.retune(&control);
+        Ok(())
+    }
+
+    /// Says whether [`add_range_on`](Self::add_range_on) would take `range` with this many bytes
+    /// of metadata, and changes nothing. Ask before you tell a heap or a page table of the range.
+    ///
+    /// # Errors
+    ///
+    /// As [`add_range_on`](Self::add_range_on).
+    pub fn check_add_range(
+        &self,
+        node: NodeId,
+        range: FrameRange,
+        metadata_bytes: usize,
+    ) -> Result<(), Error> {
         if node.index() >= self.nodes() {
             return Err(Error::NoSuchNode(node));
         }
-        let mut control = self.control();
         self.check_vacant(range)?;
         if let Some((_, part)) = self.zone_parts(range).find(|(zone, _)| zone.node != node) {
             return Err(Error::ForeignPageblock(part.start()));
         }
         for part in self.shared.zoning.split(node, range) {
             let managed = self.lock(&self.zones[part.zone]).counts.managed as u64;
-            check_zone_size(
-                managed.saturating_add(part.frames.len() as u64),
-                self.page_size(),
-            )?;
+            let frames = managed.saturating_add(part.frames.len() as u64);
+            check_zone_size(frames, self.page_size())?;
         }
-        let bytes = self.metadata_bytes_to_add(range)?;
-        if bytes > 0 && control.sections >= MemoryMap::RANGE_LIMIT {
-            return Err(Error::Limit(Limit::Ranges));
+        match self.metadata_bytes_to_add(range)? {
+            needed if needed > metadata_bytes => Err(Error::MetadataTooSmall { needed }),
+            _ => Ok(()),
         }
-        let carver = &mut Carver::new(metadata, bytes)?;
-        for section in self.missing_sections(node, range) {
-            control.sections += 1;
-            let section = Section::carve(carver, section.frames, section.zone)?;
-            self.shared.sections.insert(section, control.sections);
-        }
-        self.fill(range);
-        self.retune(&control);
-        Ok(())
     }
 
     /// Brings back frames that were offlined, to the zones and nodes that they left.
@@ -165,12 +176,11 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// The sections that are lacking to cover `range` on `node`, lowest first.
     fn missing_sections(&self, node: NodeId, range: FrameRange) -> impl Iterator<Item = Part> {
         self.shared.zoning.split(node, range).flat_map(move |part| {
-            let mut rest = Section::widen(part.frames, part.bounds);
-            let gaps = core::iter::from_fn(move || {
-                let frames = self.shared.sections.first_gap(rest)?;
-                rest = FrameRange::from(frames.end().number()..rest.end().number());
-                Some(Part { frames, ..part })
-            });
+            let gaps = self
+                .shared
+                .sections
+                .gaps(Section::widen(part.frames, part.bounds));
+            let gaps = gaps.map(move |frames| Part { frames, ..part });
             gaps.filter(move |gap| !gap.frames.intersection(part.frames).is_empty())
         })
     }

@@ -158,6 +158,7 @@ fn plan_like(frames: FrameRange, node: NodeId) -> Plan {
         want: Want {
             count: frames.len(),
             align: whole.map_or(Order::ZERO, |(_, order)| order),
+            boundary: None,
             within: FrameRange::ALL,
             owner: Owner::MOVABLE,
         },

@@ -90,7 +90,7 @@ pub(crate) struct ZoneState<'a> {
 
 /// What is needed off the fast paths.
 struct Shared<'a, P: Platform> {
-    sections: &'a Sections<'a>,
+    sections: Sections<'a>,
     /// The highest zone with memory, if there is one node and the top order allows huge pages.
     first_choice: Link<'a, ZoneCell<'a, P>>,
     zoning: Zoning,
@@ -114,7 +114,6 @@ struct Control<'a, P: Platform> {
     in_hooks: &'a mut [Option<usize>],
     /// For each node whose background work has been woken, the largest order that was missed.
     woken: &'a mut [Option<Order>],
-    sections: usize,
     events: Events,
 }
 
@@ -210,7 +209,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     fn zone_at(&self, frame: Frame) -> Option<&'a ZoneCell<'a, P>> {
-        self.zones.get(self.shared.sections.find(frame)?.zone)
+        self.zones.get(self.shared.sections.find(frame)?.value.zone)
     }
 
     /// The parts of `range` that sections cover, each with its zone.
@@ -219,7 +218,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         range: FrameRange,
     ) -> impl Iterator<Item = (&'a ZoneCell<'a, P>, FrameRange)> + use<'a, P> {
         let (zones, parts) = (self.zones, self.shared.sections.over(range));
-        parts.filter_map(|(section, part)| Some((zones.get(section.zone)?, part)))
+        parts.filter_map(|(section, part)| Some((zones.get(section.value.zone)?, part)))
     }
 
     /// The same, cut into pageblocks.

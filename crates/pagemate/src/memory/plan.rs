@@ -52,24 +52,20 @@ impl<'a, P: Platform> Memory<'a, P> {
         let mut want = Want {
             count: request.count,
             align: request.align,
+            boundary: request.boundary,
             within: FrameRange::ALL,
             owner: Owner::new(request.migrate_type, caller),
         };
         let top = self.shared.top;
-        if want.count == 0 {
-            return Err(Error::ZeroSize);
-        }
-        if !request.any_length && want.order() > top {
+        if want.count > 0 && !request.any_length && want.order() > top {
             return Err(Error::TooLarge { top });
         }
+        request.validate()?;
         let (node, mut nodes) = (self.start_node(request)?, request.nodes);
         let mut class = request.zone.unwrap_or(default_class(request.migrate_type));
         match request.place {
             Place::Anywhere => {}
-            Place::Below(limit) => want.within = FrameRange::from(0..limit.number()),
-            Place::At(first) if !first.number().is_multiple_of(want.align.frames()) => {
-                return Err(Error::Misaligned(first));
-            }
+            Place::Within(frames) => want.within = frames,
             Place::At(first) => {
                 want.within = FrameRange::new(first, want.count);
                 (class, nodes) = (ZoneKind::Movable, NodeSet::ALL);

@@ -161,7 +161,7 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// The place of a frame's zone among the [`zone_cells`](Self::zone_cells).
     pub(crate) fn zone_number(&self, frame: Frame) -> Option<usize> {
-        Some(self.shared.sections.find(frame)?.zone)
+        Some(self.shared.sections.find(frame)?.value.zone)
     }
 
     pub(crate) fn events(&self) -> Events {

@@ -17,10 +17,9 @@ use core::mem::MaybeUninit;
 use crate::error::Error;
 use crate::memory::Memory;
 use crate::platform::Sleep;
-use crate::raw::{Budget, Carver, Locked};
+use crate::raw::{Budget, Carver, Locked, NewSpan, Table};
 use crate::request::Request;
 use crate::units::{Frame, FrameRange};
-use crate::zone::{Section, Sections};
 use descriptor::Record;
 use word::Wake;
 
@@ -49,11 +48,11 @@ use word::Wake;
 /// ```
 pub struct Pages<'a, P: Sleep> {
     memory: &'a Memory<'a, P>,
-    table: Sections<'a, &'a [Record]>,
+    table: Table<'a, &'a [Record]>,
     /// A power of two of them. Each page hashes to one.
     queues: &'a [P::Queue],
-    /// The number of sections. Its lock admits one caller at a time to add some.
-    sections: Locked<P, usize>,
+    /// Admits one caller at a time to add to the table.
+    adding: Locked<P, ()>,
 }
 
 /// The number of wait queues for this many frames, by Linux's rule.
@@ -63,9 +62,7 @@ fn queues_for(frames: usize) -> usize {
 
 /// `budget`, with room for the records of `frames`.
 fn with_section(budget: Budget, frames: FrameRange) -> Budget {
-    budget
-        .slice::<Section<&[Record]>>(1)
-        .slice::<Record>(frames.len())
+    Table::<&[Record]>::budget_for_spans(budget, 1).slice::<Record>(frames.len())
 }
 
 impl<'a, P: Sleep> Pages<'a, P> {
@@ -80,6 +77,7 @@ impl<'a, P: Sleep> Pages<'a, P> {
 
     pub(crate) fn budget(memory: &Memory<'a, P>) -> Budget {
         let records = memory.extents().fold(Budget::default(), with_section);
+        let records = Table::<&[Record]>::budget(records, memory.extents().count());
         let queues = queues_for(memory.managed_frames());
         records.slice::<P::Queue>(queues).slice::<Self>(1)
     }
@@ -103,11 +101,12 @@ impl<'a, P: Sleep> Pages<'a, P> {
     ) -> Result<&'a Self, Error> {
         let queues = queues_for(memory.managed_frames());
         let queues = carver.slice(queues, |_| P::Queue::default())?;
+        let table = Table::new(carver, || memory.extents())?;
         let pages = &*carver.one(Self {
             memory,
-            table: Sections::new(),
+            table,
             queues,
-            sections: Locked::new(memory.platform(), 0),
+            adding: Locked::new(memory.platform(), ()),
         })?;
         for frames in memory.extents() {
             pages.cover(frames, carver)?;
@@ -121,7 +120,7 @@ impl<'a, P: Sleep> Pages<'a, P> {
     ///
     /// As [`metadata_bytes`](Self::metadata_bytes).
     pub fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        let gaps = self.gaps(range);
+        let gaps = self.table.gaps(range);
         gaps.fold(Budget::default(), with_section).bytes()
     }
 
@@ -130,7 +129,8 @@ impl<'a, P: Sleep> Pages<'a, P> {
     ///
     /// # Errors
     ///
-    /// [`Error::MetadataTooSmall`], or as [`metadata_bytes`](Self::metadata_bytes).
+    /// [`Error::MetadataTooSmall`], or as [`metadata_bytes`](Self::metadata_bytes);
+    /// [`Error::AlreadyManaged`] if another call is adding the same frames.
     pub fn add_range(
         &self,
         range: FrameRange,
@@ -140,22 +140,16 @@ impl<'a, P: Sleep> Pages<'a, P> {
         self.cover(range, carver)
     }
 
-    /// The parts of `range` that have no descriptors.
-    fn gaps(&self, mut range: FrameRange) -> impl Iterator<Item = FrameRange> {
-        core::iter::from_fn(move || {
-            let gap = self.table.first_gap(range)?;
-            range = FrameRange::from(gap.end().number()..range.end().number());
-            Some(gap)
-        })
-    }
-
+    /// Writes the descriptors that `range` lacks. Only linking them in takes the lock.
     fn cover(&self, range: FrameRange, carver: &mut Carver<'a>) -> Result<(), Error> {
-        let mut sections = self.sections.lock(self.memory.platform());
-        for gap in self.gaps(range) {
+        for gap in self.table.gaps(range) {
             let records = &*carver.slice(gap.len(), |_| Record::new())?;
-            *sections += 1;
-            let section = carver.one(Section::new(gap, 0, records))?;
-            self.table.insert(section, *sections);
+            let span = NewSpan::carve(carver, gap, records)?;
+            let _turn = self.adding.lock(self.memory.platform());
+            if let Some((_, taken)) = self.table.over(gap).next() {
+                return Err(Error::AlreadyManaged(taken.start()));
+            }
+            self.table.insert(span);
         }
         Ok(())
     }
@@ -229,7 +223,7 @@ impl<'a, P: Sleep> Pages<'a, P> {
     pub(crate) fn descriptor(&self, first: Frame) -> Option<Descriptor<'a>> {
         let section = self.table.find(first)?;
         let index = first.number() - section.frames.start().number();
-        let record = section.blocks.get(index)?;
+        let record = section.value.get(index)?;
         Some(Descriptor { first, record })
     }
 

@@ -29,3 +29,50 @@ impl<'a, T> Link<'a, T> {
         self.0.store(target.cast_mut(), Ordering::Release);
     }
 }
+
+/// A reference to one of two types.
+pub(crate) enum Either<'a, L, R> {
+    Left(&'a L),
+    Right(&'a R),
+}
+
+impl<L, R> Clone for Either<'_, L, R> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<L, R> Copy for Either<'_, L, R> {}
+
+/// An atomic `Option<Either>` in one word, whose lowest bit is set for `Right`.
+pub(crate) struct EitherLink<'a, L, R>(AtomicPtr<()>, PhantomData<&'a mut (&'a L, &'a R)>);
+
+impl<'a, L, R> EitherLink<'a, L, R> {
+    #[inline]
+    pub(crate) fn none() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<Either<'a, L, R>> {
+        let word = self.0.load(Ordering::Acquire);
+        // SAFETY: as for `Link`, and `set` has marked the references to an `R`, and only those.
+        unsafe {
+            if word.addr() & 1 == 0 {
+                word.cast::<L>().as_ref().map(Either::Left)
+            } else {
+                Some(Either::Right(&*word.wrapping_byte_sub(1).cast::<R>()))
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, target: Either<'a, L, R>) {
+        const { assert!(align_of::<L>() > 1 && align_of::<R>() > 1) };
+        let word: *const () = match target {
+            Either::Left(left) => ptr::from_ref(left).cast(),
+            Either::Right(right) => ptr::from_ref(right).wrapping_byte_add(1).cast(),
+        };
+        self.0.store(word.cast_mut(), Ordering::Release);
+    }
+}

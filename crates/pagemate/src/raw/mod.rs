@@ -5,7 +5,9 @@
 mod carve;
 mod link;
 mod lock;
+mod table;
 
 pub(crate) use carve::{Budget, Carver};
 pub(crate) use link::Link;
 pub(crate) use lock::{AllLocked, Guard, Locked, PerCpu};
+pub(crate) use table::{NewSpan, Span, Table};

@@ -6,6 +6,7 @@ use super::placement::{Reach, Trend};
 use super::sections::Piece;
 use super::state::{Owner, State};
 use super::{Parcel, Zone, whole};
+use crate::request::first_fit;
 use crate::units::{Frame, FrameRange, Order};
 
 /// What a request means to a zone.
@@ -14,6 +15,7 @@ pub(crate) struct Want {
     /// Never 0.
     pub(crate) count: usize,
     pub(crate) align: Order,
+    pub(crate) boundary: Option<Order>,
     pub(crate) within: FrameRange,
     pub(crate) owner: Owner,
 }
@@ -28,10 +30,7 @@ impl Want {
     /// The first place in `room` that suits.
     pub(super) fn fit(&self, room: FrameRange) -> Option<FrameRange> {
         let room = room.intersection(self.within);
-        let start = room.start().number();
-        let start = start.checked_next_multiple_of(self.align.frames())?;
-        let end = start.checked_add(self.count)?;
-        (end <= room.end().number()).then(|| FrameRange::from(start..end))
+        first_fit(room, self.count, self.align, self.boundary)
     }
 }
 

@@ -186,6 +186,7 @@ impl<'a> Zone<'a> {
         let want = Want {
             count: extra.len(),
             align: Order::ZERO,
+            boundary: None,
             within: extra,
             owner,
         };

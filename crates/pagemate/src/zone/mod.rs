@@ -86,7 +86,7 @@ pub(crate) struct Zone<'a> {
     reserve_blocks: usize,
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
-    sections: &'a Sections<'a>,
+    sections: Sections<'a>,
     advice: &'a Advice,
     /// The counts of free frames for which `advice` is right.
     advice_holds: Range<usize>,
@@ -105,7 +105,7 @@ impl<'a> Zone<'a> {
         carver: &mut Carver<'a>,
         index: usize,
         top: Order,
-        sections: &'a Sections<'a>,
+        sections: Sections<'a>,
         advice: &'a Advice,
     ) -> Result<Self, Error> {
         Ok(Self {
@@ -142,9 +142,10 @@ impl<'a> Zone<'a> {
 
     #[inline(never)]
     fn block_afar(&mut self, frame: Frame) -> Option<&'a Pageblock<'a>> {
-        let section = self.sections.find(frame).filter(|s| s.zone == self.index)?;
-        self.near = (section.frames, section.blocks);
-        section.blocks.get(frame)
+        let section = self.sections.find(frame);
+        let section = section.filter(|section| section.value.zone == self.index)?;
+        self.near = (section.frames, section.value);
+        section.value.get(frame)
     }
 
     /// This zone's part of `range`, by pageblock.

@@ -271,8 +271,12 @@ fn the_range_past_the_limit_is_refused() {
             let added = bytes.and_then(|bytes| engine.add_range(range, host.lend(bytes)));
             added.err()
         });
-        assert_eq!(refusal, Some(Error::Limit(Limit::Ranges)), "{kind:?}");
-        assert_eq!(engine.free_frames(), MemoryMap::RANGE_LIMIT, "{kind:?}");
+        // `Memory` keeps no table of ranges, and so has no limit.
+        let limited = kind != Kind::Zones;
+        let expected = limited.then_some(Error::Limit(Limit::Ranges));
+        assert_eq!(refusal, expected, "{kind:?}");
+        let ranges = MemoryMap::RANGE_LIMIT + usize::from(!limited);
+        assert_eq!(engine.free_frames(), ranges, "{kind:?}");
         assert_eq!(engine.check(), Ok(()));
     }
 }

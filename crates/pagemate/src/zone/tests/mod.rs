@@ -20,12 +20,15 @@ const RECLAIMABLE: Owner = Owner::new(MigrateType::Reclaimable, Caller::User);
 fn on_holes<R>(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone) -> R) -> R {
     let mut bytes = Box::new_uninit_slice(1 << 16);
     let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
-    let (sections, advice) = (Sections::new(), Advice::new());
-    let mut zone = Zone::new(carver, 0, Order::saturating(10), &sections, &advice).unwrap();
-    for (count, range) in (1..).zip(ranges) {
+    let (sections, advice) = (
+        Sections::new(carver, core::iter::empty).unwrap(),
+        Advice::new(),
+    );
+    let mut zone = Zone::new(carver, 0, Order::saturating(10), sections, &advice).unwrap();
+    for range in ranges {
         let frames = FrameRange::from(range.clone());
         let section = Section::carve(carver, Section::widen(frames, FrameRange::ALL), 0);
-        sections.insert(section.unwrap(), count);
+        sections.insert(section.unwrap());
         zone.add_present(frames);
     }
     test(&mut zone)
@@ -56,6 +59,7 @@ fn want(count: usize, align: u32) -> Want {
     Want {
         count,
         align: Order::saturating(align),
+        boundary: None,
         within: FrameRange::ALL,
         owner: MOVABLE,
     }
