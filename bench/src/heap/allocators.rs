@@ -15,8 +15,9 @@ use buddy_slab_allocator::interface::BuddySlabIf;
 use buddy_slab_allocator::{GlobalAllocator, PerCpuSlab, SlabPoolTrait, StaticSlabPool};
 use lock_api::Mutex;
 use memmap2::MmapMut;
-use pagemate::heap::{GlobalHeap, HeapSettings};
-use pagemate::platform::{SpinLock, Threads};
+use pagemate::CpuId;
+use pagemate::heap::{self, GlobalHeap, HeapSettings};
+use pagemate::platform::{Cpu, SpinLock, Spinning, Threads};
 use talc::{TalcLock, source::Claim};
 
 use super::workloads::{Inputs, Work};
@@ -43,6 +44,7 @@ impl Arena {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Allocator {
     Pagemate,
+    PagemateArena,
     Mimalloc,
     Glibc,
     Talc,
@@ -51,8 +53,9 @@ pub(super) enum Allocator {
 }
 
 impl Allocator {
-    pub(super) const ALL: [(&str, Self); 6] = [
+    pub(super) const ALL: [(&str, Self); 7] = [
         ("pagemate", Self::Pagemate),
+        ("pagemate-arena", Self::PagemateArena),
         ("mimalloc", Self::Mimalloc),
         ("glibc", Self::Glibc),
         ("talc", Self::Talc),
@@ -70,6 +73,11 @@ impl Allocator {
         let region = ptr::from_mut(&mut arena[..]);
         match self {
             Self::Pagemate => work.measure(&pagemate(region), inputs),
+            Self::PagemateArena => {
+                // SAFETY: as for pagemate.
+                let heap = unsafe { heap::Arena::new(Spinning(AnyCpu)).over(region) };
+                work.measure(&heap, inputs)
+            }
             Self::Mimalloc => work.measure(&mimalloc::MiMalloc, inputs),
             Self::Glibc => work.measure(&System, inputs),
             Self::Talc => {
@@ -102,6 +110,15 @@ fn pagemate(arena: *mut [u8]) -> GlobalHeap<Threads> {
     let heap = heap.settings(HeapSettings::new().cpus(CPUS));
     heap.get().expect("the arena is large enough");
     heap
+}
+
+/// Gives pagemate's arena the bare spin lock that talc and rlsf have.
+pub(super) struct AnyCpu;
+
+impl Cpu for AnyCpu {
+    fn current(&self) -> CpuId {
+        CpuId::new(0)
+    }
 }
 
 struct LockedTlsf(Mutex<SpinLock, rlsf::Tlsf<'static, u32, u32, 24, 32>>);

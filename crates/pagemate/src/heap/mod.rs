@@ -3,6 +3,7 @@
 //! | To | Use |
 //! |---|---|
 //! | be the `#[global_allocator]` | [`GlobalHeap`] |
+//! | be that in firmware or early boot, where every byte counts | [`Arena`] |
 //! | manage one region of memory | [`Heap::in_region`] |
 //! | stand on a [`Memory`] of your own | [`Heap::builder`] |
 //! | stand on a textbook engine | [`EngineSource`], then [`Heap::builder`] |
@@ -29,11 +30,14 @@ mod region;
 
 mod global;
 
+mod arena;
+
 #[cfg(doctest)]
 mod must_not_compile;
 
 pub use crate::error::MisuseKind;
 pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource};
+pub use arena::Arena;
 pub use builder::HeapBuilder;
 pub use global::{GlobalHeap, Shortfall, SmallGlobalHeap};
 pub use inspect::HeapStats;
