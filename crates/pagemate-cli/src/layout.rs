@@ -1,6 +1,7 @@
 //! A machine to be simulated, as a plain value.
 
 use pagemate::{MemoryMap, NodeId, Order, PageSize, Region};
+use rangemap::{RangeMap, RangeSet};
 
 use crate::error::{Error, Result};
 use crate::size;
@@ -8,12 +9,15 @@ use crate::size;
 /// The most usable memory that a machine can have, in bytes.
 pub const MEMORY_LIMIT: u64 = 16 << 40;
 
+/// The most entries that a map or a script's set-up can have.
+pub const RANGE_LIMIT: usize = 1 << 20;
+
 /// The memory and the CPUs of a machine, and how its allocator is set up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     /// The size of a page.
     pub page_size: PageSize,
-    /// RAM and reservations, as they were given.
+    /// RAM and reservations.
     pub regions: Vec<Region>,
     /// The number of CPUs.
     pub cpus: usize,
@@ -46,6 +50,23 @@ impl Default for Layout {
 }
 
 impl Layout {
+    /// Puts the regions in order, so that the map is read in linear time. Its meaning stays: where
+    /// the RAM of two nodes overlaps, the entry that was listed first counts.
+    pub fn sort_regions(&mut self) {
+        let (mut ram, mut reserved) = (RangeMap::new(), RangeSet::new());
+        let regions = self.regions.drain(..).rev();
+        for region in regions.filter(|region| !region.bytes().is_empty()) {
+            match region.node() {
+                Some(node) => ram.insert(region.bytes(), node),
+                None => reserved.insert(region.bytes()),
+            }
+        }
+        let ram = ram.into_iter();
+        let ram = ram.map(|(bytes, node)| Region::usable_on(node, bytes));
+        let reserved = reserved.into_iter().map(Region::reserved);
+        self.regions.extend(ram.chain(reserved));
+    }
+
     /// The memory map, once it is seen to have usable pages and to keep within the limits.
     pub fn map(&self) -> Result<MemoryMap<'_>> {
         let map = MemoryMap::new(&self.regions, self.page_size)

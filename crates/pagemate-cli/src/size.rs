@@ -47,6 +47,13 @@ pub fn parse_quantity(text: &str) -> Result<Quantity, String> {
         return Err(malformed());
     }
 
+    if may_be_thousands(whole, fraction, shift.unwrap_or(0) > 0) {
+        return Err(format!(
+            "the point in `{text}` is ambiguous: group thousands with `_`, and write a fraction \
+             with more or fewer than three digits"
+        ));
+    }
+
     let fraction = fraction.trim_end_matches('0');
     let digits = u128::from_str_radix(&format!("{whole}{fraction}"), radix).ok();
     let scaled = digits.and_then(|digits| digits.checked_mul(1 << shift.unwrap_or(0)));
@@ -57,6 +64,13 @@ pub fn parse_quantity(text: &str) -> Result<Quantity, String> {
     }
     let value = u64::try_from(scaled / divisor).map_err(|_| too_large())?;
     Ok(shift.map_or(Quantity::Plain(value), |_| Quantity::Bytes(value)))
+}
+
+/// Whether `whole.fraction` is how much of the world writes thousands. Eighths of a unit, as in
+/// `1.125G`, have no shorter spelling, and are fractions.
+fn may_be_thousands(whole: &str, fraction: &str, has_unit: bool) -> bool {
+    let is_eighths = has_unit && matches!(fraction, "125" | "375" | "625" | "875");
+    whole.len() <= 3 && !whole.starts_with('0') && fraction.len() == 3 && !is_eighths
 }
 
 /// Whether `word` is a unit, as in `512 MB`.
@@ -100,6 +114,12 @@ mod tests {
     }
 
     #[test]
+    fn a_point_that_cannot_group_thousands_starts_a_fraction() {
+        let sizes = ["0.500K", "1.125K", "1.50K", "1024.000", "2.0"].map(parse);
+        assert_eq!(sizes, [512, 1152, 1536, 1024, 2].map(Ok));
+    }
+
+    #[test]
     fn a_unit_tells_bytes_from_a_count() {
         assert_eq!(parse_quantity("5"), Ok(Quantity::Plain(5)));
         assert_eq!(parse_quantity("5B"), Ok(Quantity::Bytes(5)));
@@ -115,7 +135,10 @@ mod tests {
             ("12Q", "not a size"),
             ("1.2.3M", "not a size"),
             ("1,5G", "ambiguous"),
-            ("1.024", "not a whole number"),
+            ("1.000", "ambiguous"),
+            ("16.384", "ambiguous"),
+            ("1.024 MB", "ambiguous"),
+            ("1.5", "not a whole number"),
             ("99999999T", "too large"),
             ("0x1_0000_0000_0000_0000", "too large"),
         ] {

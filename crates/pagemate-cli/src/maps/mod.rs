@@ -7,16 +7,16 @@ mod iomem;
 use std::ops::Range;
 use std::path::Path;
 
-use pagemate::{MemoryMap, Region};
+use pagemate::Region;
 
 use crate::error::{Error, Result};
 use crate::input::{Input, Lines};
-use crate::layout::Layout;
+use crate::layout::{Layout, RANGE_LIMIT};
 use crate::output;
 use crate::script::{Script, setup};
 
 /// The most bytes that a map can have, after decompression.
-const SIZE_LIMIT: u64 = 16 << 20;
+const SIZE_LIMIT: u64 = 64 << 20;
 
 const WHAT_IS_READ: &str = "\
 A map is one of:
@@ -86,6 +86,7 @@ impl Map {
             return Err(not_a_map(&name, &bytes));
         };
         layout.linux_zones = true;
+        layout.sort_regions();
         layout.map().map_err(|error| in_file(error.to_string()))?;
         Ok(Self {
             name,
@@ -119,11 +120,8 @@ fn not_a_map(name: &str, bytes: &[u8]) -> Error {
 
 /// Appends `region`, unless that passes the limit.
 fn push(regions: &mut Vec<Region>, region: Region) -> Result<(), String> {
-    if regions.len() == MemoryMap::RANGE_LIMIT {
-        return Err(format!(
-            "the map passes the limit of {} ranges",
-            MemoryMap::RANGE_LIMIT
-        ));
+    if regions.len() == RANGE_LIMIT {
+        return Err(format!("the map passes the limit of {RANGE_LIMIT} ranges"));
     }
     regions.push(region);
     Ok(())

@@ -80,6 +80,22 @@ fn a_script_gives_its_ram_less_its_reservations() {
 }
 
 #[test]
+fn a_long_map_in_no_order_is_sorted_and_keeps_its_meaning() {
+    let mut bad_pages: Vec<u64> = (0..100_000).map(|index| 2 * index + 1).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut bad_pages);
+    let reserve = |page: &u64| format!("reserve {}..{}\n", page << 12, (page + 1) << 12);
+    let reservations: String = bad_pages.iter().map(reserve).collect();
+    let runs = runs(format!("ram 1G..2G node 1\n{reservations}ram 3G\n"));
+    assert_eq!(runs[99_999], (199_998, 199_999, 0));
+    let rest = [
+        (200_000, 1 << 18, 0),
+        (1 << 18, 2 << 18, 1),
+        (2 << 18, 3 << 18, 0),
+    ];
+    assert_eq!(runs[100_000..], rest);
+}
+
+#[test]
 fn device_trees_give_memory_nodes_and_distances() {
     assert_eq!(runs([VIRT, &[0; 999]].concat()), [(0x80000, 0x88000, 0)]);
     assert_eq!(
@@ -160,11 +176,6 @@ fn what_cannot_be_used_is_refused_with_the_line_and_the_cause() {
         "{E820}BIOS-provided physical RAM map:\n{}",
         E820.replace("19fd", "09fd")
     );
-    let many = "BIOS-e820: [mem 0x0-0xfff] reserved\nBIOS-e820: [mem 0x2000-0x2fff] usable\n";
-    let many = format!(
-        "BIOS-e820: [mem 0x9000-0x9fff] usable\n{}",
-        many.repeat(2048)
-    );
     for (text, cause) in [
         ("", "is empty"),
         ("hello\n", "not a memory map"),
@@ -191,12 +202,11 @@ fn what_cannot_be_used_is_refused_with_the_line_and_the_cause() {
             "no whole usable page",
         ),
         (&second_boot, "line 9: another boot"),
-        (&many, "line 4097: the map passes the limit of 4096"),
         ("ram 17T", "limit is 16 TiB"),
         ("ram 1M\nreserve 12", "line 2"),
     ] {
         assert!(refusal(text).contains(cause), "{}", refusal(text));
     }
     assert!(refusal(&VIRT[..1000]).contains("cut off"));
-    assert!(refusal("\n".repeat((16 << 20) + 1)).contains("limit of 16 MiB"));
+    assert!(refusal("\n".repeat((64 << 20) + 1)).contains("limit of 64 MiB"));
 }

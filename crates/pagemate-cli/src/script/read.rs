@@ -45,6 +45,7 @@ impl Script {
                 _ => Error::at_line(&name, line, mistake),
             });
         }
+        reader.script.layout.sort_regions();
         if let Err(error) = reader.script.layout.map() {
             return Err(Error::at_line(&name, reader.last_setup, error));
         }
@@ -77,8 +78,8 @@ impl Reader {
         }
         let Err(mistake) = self.setup_or_statement(line, text) else {
             return match self.script.statements.len() {
-                0 => Ok(()),
-                _ => self.ensure_ram(),
+                1 => self.ensure_ram(),
+                _ => Ok(()),
             };
         };
         if self.last_setup > 0 || resembles_a_statement(words) {

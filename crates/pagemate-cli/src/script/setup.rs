@@ -1,9 +1,9 @@
 //! The lines that describe the machine. The reader of memory maps takes them too.
 
-use pagemate::{CpuId, MemoryMap, NodeId, Order, PageSize, Region};
+use pagemate::{CpuId, NodeId, Order, PageSize, Region};
 
 use super::words::{Mistake, Words};
-use crate::layout::Layout;
+use crate::layout::{Layout, RANGE_LIMIT};
 
 pub(super) const KEYWORDS: [&str; 6] = [
     "page-size",
@@ -50,10 +50,9 @@ pub fn apply(line: &str, layout: &mut Layout) -> Result<bool, Mistake> {
         }
         _ => {
             let region = last(region(keyword == "ram", &mut words)?, &words)?;
-            if layout.regions.len() >= MemoryMap::RANGE_LIMIT {
-                let limit = MemoryMap::RANGE_LIMIT;
+            if layout.regions.len() >= RANGE_LIMIT {
                 return Err(format!(
-                    "this `{keyword}` passes the limit of {limit} ranges"
+                    "this `{keyword}` passes the limit of {RANGE_LIMIT} ranges"
                 ));
             }
             layout.regions.push(region);

@@ -76,7 +76,7 @@ fn each_limit_is_named() {
         ("ram 1M node 64", "64"),
         ("ram 17T", "16 TiB"),
         ("ram 1M;online 0..17T", "16 TiB"),
-        (&"ram 1M;".repeat(4097), "4096 ranges"),
+        (&"ram 1M;".repeat((1 << 20) + 1), "1048576 ranges"),
         (&long_line, "64 KiB"),
     ] {
         let message = refusal(script);
