@@ -70,6 +70,12 @@ pub trait Engine<'a> {
     /// particular order.
     fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange));
 
+    /// Shows `visit` the free frames as runs that [`Request::contiguous`] can take. The textbook
+    /// engines join blocks that touch; by default each block is a run.
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        self.for_each_free(visit);
+    }
+
     /// Verifies every invariant.
     ///
     /// # Errors
@@ -118,6 +124,10 @@ impl<'a, E: Engine<'a> + ?Sized> Engine<'a> for &mut E {
 
     fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) {
         E::for_each_free(self, visit);
+    }
+
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        E::for_each_free_run(self, visit);
     }
 
     fn check(&self) -> Result<(), Broken> {

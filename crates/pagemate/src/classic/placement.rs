@@ -1,16 +1,11 @@
 //! What a request's size, alignment and address mean to every engine.
 
 use super::blocks::{Blocks, State};
-use super::sections::joined;
 use crate::engine::Engine;
 use crate::error::{Error, Scarcity};
+use crate::map::joined;
 use crate::request::{Place, Request, first_fit};
 use crate::units::{Frame, FrameRange, Order};
-
-/// Refuses a request that no state of memory could satisfy.
-pub(super) fn validate(request: &Request) -> Result<(), Error> {
-    request.validate()
-}
 
 /// The block that a buddy system rounds `request` up to; `None` if it gets its exact frames.
 pub(super) fn rounded(request: &Request, top: Order) -> Result<Option<Order>, Error> {
@@ -18,7 +13,7 @@ pub(super) fn rounded(request: &Request, top: Order) -> Result<Option<Order>, Er
     if order.is_none() && !request.any_length {
         return Err(Error::TooLarge { top });
     }
-    validate(request)?;
+    request.validate()?;
     let exact = request.any_length || matches!(request.place, Place::At(_));
     Ok(order.filter(|_| !exact))
 }

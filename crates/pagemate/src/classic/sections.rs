@@ -2,29 +2,12 @@
 
 use super::table::Table;
 use crate::error::{Error, Limit};
-use crate::map::MemoryMap;
+use crate::map::{MemoryMap, joined};
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange};
 
 /// Frame numbers stay below this, so that the end of every aligned block fits a `usize`.
 const FRAME_LIMIT: usize = 1 << (usize::BITS - 1);
-
-/// Sorted `ranges`, with those that touch made one.
-pub(super) fn joined(ranges: impl Iterator<Item = FrameRange>) -> impl Iterator<Item = FrameRange> {
-    let mut ranges = ranges.peekable();
-    core::iter::from_fn(move || {
-        let mut run = ranges.next()?;
-        while let Some(next) = ranges.next_if(|next| next.start() == run.end()) {
-            run = FrameRange::new(run.start(), run.len() + next.len());
-        }
-        Some(run)
-    })
-}
-
-/// The usable frames of `map`, whatever their nodes.
-pub(super) fn runs_of(map: &MemoryMap<'_>) -> impl Iterator<Item = FrameRange> {
-    joined(map.runs().map(|run| run.frames))
-}
 
 /// The records of consecutive frames that were taken over together.
 #[derive(Default)]
@@ -50,7 +33,7 @@ impl<'a, T: Default> Sections<'a, T> {
     /// What [`new`](Self::new) will carve.
     pub(super) fn budget(map: &MemoryMap<'_>) -> Result<Budget, Error> {
         let (mut count, mut budget) = (0, Budget::default());
-        for run in runs_of(map) {
+        for run in map.ranges() {
             budget = Self::budget_records(budget, run)?;
             count += 1;
         }
@@ -59,8 +42,8 @@ impl<'a, T: Default> Sections<'a, T> {
 
     pub(super) fn new(map: &MemoryMap<'_>, carver: &mut Carver<'a>) -> Result<Self, Error> {
         let mut sections = Self::default();
-        sections.table.reserve(runs_of(map).count(), carver)?;
-        runs_of(map).try_for_each(|run| sections.add(run, carver))?;
+        sections.table.reserve(map.ranges().count(), carver)?;
+        map.ranges().try_for_each(|run| sections.add(run, carver))?;
         Ok(sections)
     }
 
@@ -81,14 +64,11 @@ impl<'a, T: Default> Sections<'a, T> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
-        let mut overlaps = self.runs().map(|run| run.intersection(range));
-        if let Some(overlap) = overlaps.find(|overlap| !overlap.is_empty()) {
-            return Err(Error::AlreadyManaged(overlap.start()));
-        }
-        if self.table.len() >= MemoryMap::RANGE_LIMIT {
-            return Err(Error::Limit(Limit::Ranges));
-        }
-        Ok(())
+        let from = self.starting_by(range.start().number()).saturating_sub(1);
+        let neighbours = self.table.iter().skip(from).take(2);
+        let mut overlaps = neighbours.map(|section| section.frames().intersection(range));
+        let overlap = overlaps.find(|overlap| !overlap.is_empty());
+        overlap.map_or(Ok(()), |it| Err(Error::AlreadyManaged(it.start())))
     }
 
     /// Adds a range that was [admitted](Self::admit).

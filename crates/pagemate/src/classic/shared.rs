@@ -96,6 +96,10 @@ impl<'a, R: RawMutex, E: Engine<'a>> Engine<'a> for &Shared<R, E> {
         self.lock().for_each_free(visit);
     }
 
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        self.lock().for_each_free_run(visit);
+    }
+
     fn check(&self) -> Result<(), Broken> {
         self.lock().check()
     }

@@ -7,6 +7,8 @@ mod tests;
 
 pub use region::Region;
 
+use core::iter::Peekable;
+
 use crate::error::{Error, Limit};
 use crate::units::{Frame, FrameRange, NodeId, PageSize};
 use sweep::{Entries, Kind, Sweep};
@@ -78,6 +80,11 @@ impl<'m> MemoryMap<'m> {
         }
     }
 
+    /// The usable frames, whatever their nodes: sorted, each range as long as can be.
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = FrameRange> + Clone + use<'m> {
+        joined(self.runs().map(|run| run.frames))
+    }
+
     /// As [`runs`](Self::runs), but of all RAM, reserved or not.
     pub(crate) const fn present_runs(&self) -> Runs<'m> {
         Runs {
@@ -146,6 +153,26 @@ impl<'m> MemoryMap<'m> {
 }
 
 const NO_FRAMES: FrameRange = FrameRange::new(Frame::new(0), 0);
+
+/// Sorted `ranges`, with those that touch made one.
+pub(crate) fn joined<I: Iterator<Item = FrameRange>>(ranges: I) -> Joined<I> {
+    Joined(ranges.peekable())
+}
+
+#[derive(Clone)]
+pub(crate) struct Joined<I: Iterator<Item = FrameRange>>(Peekable<I>);
+
+impl<I: Iterator<Item = FrameRange>> Iterator for Joined<I> {
+    type Item = FrameRange;
+
+    fn next(&mut self) -> Option<FrameRange> {
+        let mut run = self.0.next()?;
+        while let Some(next) = self.0.next_if(|next| next.start() == run.end()) {
+            run = run.hull(next);
+        }
+        Some(run)
+    }
+}
 
 /// Consecutive usable frames of one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

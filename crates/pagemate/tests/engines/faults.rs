@@ -258,25 +258,20 @@ fn freeing_the_even_pages_and_then_the_odd_ends_in_whole_blocks() {
 }
 
 #[test]
-fn the_range_past_the_limit_is_refused() {
+fn thousands_of_separate_ranges_can_be_added() {
     let regions = [ram(0..1)];
     let (map, top) = (map_of(&regions), order(10));
     for kind in Kind::ALL {
         let host = Host::default();
         let bytes = host.lend(kind.metadata_bytes(map, top).unwrap());
         let mut engine = kind.build(map, top, &host, bytes).unwrap();
-        let refusal = (1..=MemoryMap::RANGE_LIMIT).find_map(|index| {
+        let refusal = (1..5000).find_map(|index| {
             let range = FrameRange::new(Frame::new(index * 1024), 1);
             let bytes = engine.metadata_bytes_to_add(range);
             let added = bytes.and_then(|bytes| engine.add_range(range, host.lend(bytes)));
             added.err()
         });
-        // `Memory` keeps no table of ranges, and so has no limit.
-        let limited = kind != Kind::Zones;
-        let expected = limited.then_some(Error::Limit(Limit::Ranges));
-        assert_eq!(refusal, expected, "{kind:?}");
-        let ranges = MemoryMap::RANGE_LIMIT + usize::from(!limited);
-        assert_eq!(engine.free_frames(), ranges, "{kind:?}");
+        assert_eq!((refusal, engine.free_frames()), (None, 5000), "{kind:?}");
         assert_eq!(engine.check(), Ok(()));
     }
 }

@@ -4,8 +4,8 @@ use core::fmt;
 use core::mem::MaybeUninit;
 
 use super::blocks::{Block, Blocks, State};
-use super::placement::{refusal, validate, within};
-use super::sections::{Sections, runs_of};
+use super::placement::{refusal, within};
+use super::sections::Sections;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant};
 use crate::map::MemoryMap;
@@ -102,7 +102,7 @@ impl<'a> Fit<'a> {
             recent: None,
             free: 0,
         };
-        runs_of(&map).for_each(|run| fit.insert(run));
+        map.ranges().for_each(|run| fit.insert(run));
         Ok(fit)
     }
 
@@ -236,7 +236,7 @@ impl Blocks for Fit<'_> {
 
 impl<'a> Engine<'a> for Fit<'a> {
     fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
-        validate(&request)?;
+        request.validate()?;
         let choice = self.choose(&request);
         let (previous, run, frames) = choice.ok_or_else(|| refusal(self, &request))?;
         self.take(previous, run, frames);

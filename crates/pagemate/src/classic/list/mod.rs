@@ -5,10 +5,10 @@ use core::mem::MaybeUninit;
 
 use super::blocks::{Block, Blocks, State};
 use super::placement::{refusal, rounded, search, within};
-use super::sections::{Sections, runs_of};
+use super::sections::Sections;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant, Limit};
-use crate::map::MemoryMap;
+use crate::map::{MemoryMap, joined};
 use crate::raw::Carver;
 use crate::request::Request;
 use crate::units::{Frame, FrameRange, Order};
@@ -96,7 +96,7 @@ impl<'a> List<'a> {
         let pages = Sections::new(&map, &mut carver)?;
         let lists = [FreeList::default(); ORDERS];
         let mut list = Self { pages, lists, top };
-        runs_of(&map).for_each(|run| list.adopt(run));
+        map.ranges().for_each(|run| list.adopt(run));
         Ok(list)
     }
 
@@ -337,6 +337,10 @@ impl<'a> Engine<'a> for List<'a> {
     fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) {
         let orders = self.orders_from(Order::ZERO);
         orders.flat_map(|order| self.listed(order)).for_each(visit);
+    }
+
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        joined(self.free_blocks()).for_each(visit);
     }
 
     fn check(&self) -> Result<(), Broken> {

@@ -13,11 +13,11 @@ use core::ops::Range;
 use self::window::Window;
 use super::blocks::{Block, Blocks, State};
 use super::placement::{refusal, rounded, search, within};
-use super::sections::{Sections, runs_of};
+use super::sections::Sections;
 use super::table::Table;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant, Limit};
-use crate::map::MemoryMap;
+use crate::map::{MemoryMap, joined};
 use crate::raw::{Budget, Carver};
 use crate::request::Request;
 use crate::units::{Frame, FrameRange, Order};
@@ -57,7 +57,7 @@ impl<'a> Tree<'a> {
     /// [`Error::Limit`] if the map is too large.
     pub fn metadata_bytes(map: MemoryMap<'_>) -> Result<usize, Error> {
         let budget = Sections::<()>::budget(&map)?;
-        budget_windows(budget, &Table::default(), windows_of(runs_of(&map)))
+        budget_windows(budget, &Table::default(), windows_of(map.ranges()))
     }
 
     /// An allocator of the usable frames of `map`, all free, in blocks up to order `top`. The tree
@@ -330,6 +330,10 @@ impl<'a> Engine<'a> for Tree<'a> {
             .filter(|block| block.state == State::Free)
             .flat_map(|block| block.frames.blocks(self.top))
             .for_each(|(first, order)| visit(FrameRange::new(first, order.frames())));
+    }
+
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        joined(self.free_blocks()).for_each(visit);
     }
 
     fn check(&self) -> Result<(), Broken> {
