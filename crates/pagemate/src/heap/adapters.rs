@@ -29,7 +29,7 @@ unsafe impl<S: PageSource> GlobalAlloc for Heap<'_, S> {
         // SAFETY: the caller owns a live object, which is not null.
         let moved = without_unwinding(|| unsafe {
             let object = NonNull::new_unchecked(object);
-            self.resize(object, layout.size(), size, layout.align())
+            self.resize(object, layout.size(), size, layout.align(), self.terms)
         });
         moved.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
@@ -76,7 +76,7 @@ unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
             return self.allocate(new);
         }
         // SAFETY: the caller owns a live object.
-        let moved = unsafe { self.resize(object, old.size(), new.size(), new.align()) };
+        let moved = unsafe { self.resize(object, old.size(), new.size(), new.align(), self.terms) };
         Ok(NonNull::slice_from_raw_parts(
             moved.map_err(|_| AllocError)?,
             new.size(),

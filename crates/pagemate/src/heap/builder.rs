@@ -59,7 +59,8 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
 
     /// Says that physical address p is mapped at p + `offset`, wrapping. The default is 0.
     ///
-    /// No object can be aligned more strictly than `offset` is, which is to a page at least.
+    /// It must be a multiple of the page size. A stricter alignment than its own has to be asked
+    /// for, and needs a free run that is longer by that alignment.
     pub fn direct_map(mut self, offset: usize) -> Self {
         self.direct_map = offset;
         self
@@ -101,11 +102,11 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     ) -> Result<Heap<'a, S>, Error> {
         let carver = &mut Carver::new(metadata, self.metadata_bytes()?)?;
         let plan = self.plan(self.ranges_and_pages().1)?;
-        let ranges = self.map.runs().map(|run| run.frames);
+        let ranges = || self.map.ranges();
         let map = PageMap::new(self.map.page_size(), self.direct_map, ranges, carver)?;
         Ok(Heap {
             classes: Classes::new(source.platform(), plan, self.align(), carver)?,
-            urgency: self.settings.urgency,
+            terms: self.settings.terms,
             plan,
             registry: Registry::new(source.platform()),
             supply: Supply::new(source, map, self.settings.hook),
@@ -115,9 +116,8 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     }
 
     fn ranges_and_pages(&self) -> (usize, usize) {
-        let runs = self.map.runs();
-        runs.fold((0, 0), |(ranges, pages), run| {
-            (ranges + 1, pages + run.frames.len())
+        self.map.ranges().fold((0, 0), |(ranges, pages), run| {
+            (ranges + 1, pages + run.len())
         })
     }
 
@@ -156,10 +156,29 @@ impl<'a, S: PageSource> Heap<'a, S> {
     ///
     /// [`Error::Limit`] if the range is too large.
     pub fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        PageMap::budget(Budget::default(), 1, range.len()).bytes()
+        PageMap::budget_to_add(Budget::default(), 1, range.len()).bytes()
     }
 
-    /// Tells the heap of more frames. Do this first, and then add them to the source.
+    /// Says whether [`add_range`](Self::add_range) would take `range` with this many bytes of
+    /// metadata, and changes nothing.
+    ///
+    /// # Errors
+    ///
+    /// As [`add_range`](Self::add_range).
+    pub fn check_add_range(&self, range: FrameRange, metadata_bytes: usize) -> Result<(), Error> {
+        match self.metadata_bytes_to_add(range)? {
+            needed if needed > metadata_bytes => Err(Error::MetadataTooSmall { needed }),
+            _ => self.supply.map.vacant(range).map(drop),
+        }
+    }
+
+    /// The parts of `range` that the heap has not been told of, lowest first.
+    pub fn unknown_parts(&self, range: FrameRange) -> impl Iterator<Item = FrameRange> {
+        self.supply.map.gaps(range)
+    }
+
+    /// Tells the heap of more frames, before or after they are added to the source. For both or
+    /// neither to have them, [check](Self::check_add_range) here, add them there, and then here.
     ///
     /// # Errors
     ///
@@ -176,7 +195,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
     ) -> Result<(), Error> {
         let carver = &mut Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
         let tables = self.supply.map.prepare(range, carver)?;
-        let insert = || self.supply.map.insert(&tables);
+        let insert = || self.supply.map.insert(tables);
         self.registry.exclusively(self.supply.platform(), insert)
     }
 

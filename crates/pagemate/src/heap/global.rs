@@ -283,7 +283,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     #[inline(never)]
     fn alloc_slowly(&self, layout: Layout) -> *mut u8 {
         self.insist(layout, |heap| {
-            heap.alloc_slowly(layout.size(), layout.align(), heap.urgency)
+            heap.alloc_slowly(layout.size(), layout.align(), heap.terms)
         })
     }
 
@@ -327,7 +327,7 @@ unsafe impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalA
             let new = Layout::from_size_align_unchecked(size, old.align());
             let object = NonNull::new_unchecked(object);
             self.insist(new, |heap| {
-                heap.resize(object, old.size(), size, old.align())
+                heap.resize(object, old.size(), size, old.align(), heap.terms)
             })
         }
     }

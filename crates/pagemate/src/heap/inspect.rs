@@ -9,6 +9,7 @@ use super::kmalloc::Home;
 use crate::atomic::Ordering;
 use crate::error::Broken;
 use crate::slab::{CacheInfo, Misuse, PageSource};
+use crate::units::Order;
 
 /// The figures of a heap. They are exact while no other CPU uses it.
 ///
@@ -47,11 +48,60 @@ impl<S: PageSource> Heap<'_, S> {
         self.supply.held_and_peak().1
     }
 
+    /// The bytes that can still be allocated without the help of hooks: those of free slots, and of
+    /// the pages that the source can spare. No one request need get them all.
+    ///
+    /// ```
+    /// # use pagemate::{heap::{Heap, HeapSettings}, PageSize, platform::Threads};
+    /// # let mut region = Box::new_uninit_slice(1 << 20);
+    /// # let heap = Heap::in_region(Threads, &mut region, PageSize::SIZE_4K, HeapSettings::new())?;
+    /// let before = heap.free_bytes();
+    /// heap.alloc(64)?;
+    /// assert_eq!(heap.free_bytes(), before - 64);
+    ///
+    /// heap.alloc(heap.largest_request())?;
+    /// assert!(heap.free_bytes() < before / 2);
+    /// # Ok::<(), pagemate::Error>(())
+    /// ```
+    pub fn free_bytes(&self) -> usize {
+        let known = |frames| self.supply.map.first_known(frames);
+        let pages = self.source().spare_pages(self.terms.urgency, &known);
+        (pages << self.page_size().shift()) + self.stats().free_bytes
+    }
+
+    /// A size that is sure to be served at alignment 8 if nobody else calls meanwhile, and is close
+    /// to the largest. 0 if there is none. Once no page is free, a smaller size can fail because
+    /// its own class is full.
+    ///
+    /// It [shrinks](Self::shrink) the heap, and looks at all free memory, so it is no call for a
+    /// hot path.
+    pub fn largest_request(&self) -> usize {
+        self.shrink();
+        let (platform, shift) = (self.supply.platform(), self.page_size().shift());
+        let known = |frames| self.supply.map.first_known(frames);
+        let pages = self
+            .source()
+            .longest_spare_run(self.terms.urgency, &known)
+            .len();
+        let pages = pages
+            .min(Order::MAX.frames())
+            .min(isize::MAX as usize >> shift);
+        // A power of two would be aligned to itself, which the run need not be.
+        let in_pages = (pages << shift) - usize::from(pages > 1 && pages.is_power_of_two()) * 8;
+        let classes = self.classes.all().iter().rev();
+        let mut larger = classes.take_while(|class| class.shape.size() > in_pages);
+        let with_room = larger.find(|class| {
+            let info = class.info(platform);
+            info.slots > info.live_objects
+        });
+        with_room.map_or(in_pages, |class| class.shape.size())
+    }
+
     /// Adds up the figures of every cache.
     pub fn stats(&self) -> HeapStats {
         let shift = self.page_size().shift();
         let (held_pages, peak_pages) = self.supply.held_and_peak();
-        let (misuses, last_misuse) = self.supply.misuse_log();
+        let (misuses, last_misuse) = self.supply.misuses.count_and_latest(self.supply.platform());
         let large_pages = self.large_pages.load(Ordering::Relaxed);
         let mut stats = HeapStats {
             held_pages,

@@ -11,7 +11,7 @@ use crate::atomic::Ordering;
 use crate::error::{Error, MisuseKind};
 use crate::platform::without_unwinding;
 use crate::request::Urgency;
-use crate::slab::{Misuse, PageSource, SlabCache, Spot, Use};
+use crate::slab::{Misuse, PageSource, SlabCache, Spot, Terms, Use};
 
 /// What a pointer leads to.
 pub(super) enum Home<'h, 'a, S: PageSource> {
@@ -33,7 +33,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
     pub fn alloc(&self, size: usize) -> Result<NonNull<u8>, Error> {
         match self.pop(size, 1) {
             Some(object) => Ok(object),
-            None => self.alloc_slowly(size, self.natural_align(size), self.urgency),
+            None => self.alloc_slowly(size, self.natural_align(size), self.terms),
         }
     }
 
@@ -53,11 +53,10 @@ impl<'a, S: PageSource> Heap<'a, S> {
     ///
     /// # Errors
     ///
-    /// As [`alloc`](Self::alloc), and [`Error::BadSetting`] if `align` is no power of two, or is
-    /// stricter than the direct map's own.
+    /// As [`alloc`](Self::alloc), and [`Error::BadSetting`] if `align` is no power of two.
     #[inline]
     pub fn alloc_aligned(&self, size: usize, align: usize) -> Result<NonNull<u8>, Error> {
-        self.alloc_with(size, align, self.urgency)
+        self.alloc_on(size, align, self.terms)
     }
 
     /// As [`alloc_aligned`](Self::alloc_aligned), with this urgency should pages be needed.
@@ -72,12 +71,22 @@ impl<'a, S: PageSource> Heap<'a, S> {
         align: usize,
         urgency: Urgency,
     ) -> Result<NonNull<u8>, Error> {
+        self.alloc_on(size, align, self.terms.urgency(urgency))
+    }
+
+    /// As [`alloc_aligned`](Self::alloc_aligned), on these terms should pages be needed.
+    ///
+    /// # Errors
+    ///
+    /// As [`alloc_aligned`](Self::alloc_aligned).
+    #[inline]
+    pub fn alloc_on(&self, size: usize, align: usize, terms: Terms) -> Result<NonNull<u8>, Error> {
         if !align.is_power_of_two() {
             return Err(Error::BadSetting("an alignment must be a power of two"));
         }
         match self.pop(size, align) {
             Some(object) => Ok(object),
-            None => self.alloc_slowly(size, align.max(self.natural_align(size)), urgency),
+            None => self.alloc_slowly(size, align.max(self.natural_align(size)), terms),
         }
     }
 
@@ -130,7 +139,8 @@ impl<'a, S: PageSource> Heap<'a, S> {
 
     /// Makes `object` `size` bytes long, aligned as by [`alloc`](Self::alloc), and keeps the bytes
     /// that both lengths share. It stays in place if its slot suits the new size, or if it is large
-    /// and the pages behind it allow.
+    /// and the pages behind it allow. Shrinking never fails, and a large object always gives back
+    /// the pages that it needs no more.
     ///
     /// # Errors
     ///
@@ -142,7 +152,31 @@ impl<'a, S: PageSource> Heap<'a, S> {
     /// As for [`free`](Self::free); after success only the pointer returned may be used.
     pub unsafe fn realloc(&self, object: NonNull<u8>, size: usize) -> Result<NonNull<u8>, Error> {
         // SAFETY: the caller's promise is passed on.
-        unsafe { self.resize(object, usize::MAX, size, self.natural_align(size)) }
+        unsafe { self.realloc_on(object, size, self.terms) }
+    }
+
+    /// As [`realloc`](Self::realloc), on these terms should pages be needed.
+    ///
+    /// # Errors
+    ///
+    /// As [`realloc`](Self::realloc).
+    ///
+    /// # Safety
+    ///
+    /// As for [`realloc`](Self::realloc).
+    pub unsafe fn realloc_on(
+        &self,
+        object: NonNull<u8>,
+        size: usize,
+        terms: Terms,
+    ) -> Result<NonNull<u8>, Error> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.resize(object, usize::MAX, size, self.natural_align(size), terms) }
+    }
+
+    /// The terms of the calls that name none.
+    pub fn terms(&self) -> Terms {
+        self.terms
     }
 
     /// The fast path of `GlobalAlloc` and `Allocator`, which promise no alignment but the layout's.
@@ -185,6 +219,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
         used: usize,
         size: usize,
         align: usize,
+        terms: Terms,
     ) -> Result<NonNull<u8>, Error> {
         let address = object.addr().get();
         // SAFETY: the caller owns the object.
@@ -194,19 +229,21 @@ impl<'a, S: PageSource> Heap<'a, S> {
         }
         let is_aligned = address & (align - 1) == 0;
         let fits = is_aligned && size <= usable;
-        let stays = match (
-            self.supply.map.entry(address).usage(),
-            self.classes.aligned(size, align),
-        ) {
-            // SAFETY: the caller owns this large object, and needs only `size` bytes of it.
-            (Use::LargeHead, None) => is_aligned && unsafe { self.resize_large(address, size) },
-            (_, class) => fits && class.is_none_or(|class| class.shape.size() > usable / 2),
+        let is_large = self.supply.map.entry(address).usage() == Use::LargeHead;
+        // SAFETY: the caller owns the object, and needs only `size` bytes of it.
+        let resize_in_place =
+            || is_large && is_aligned && unsafe { self.resize_large(address, size) };
+        let stays = match self.classes.aligned(size, align) {
+            None if is_large => resize_in_place(),
+            class => fits && class.is_none_or(|class| class.shape.size() > usable / 2),
         };
         if stays {
             return Ok(object);
         }
+        // An object that fits where it is moves only to save room, which is worth no trouble.
+        let terms = if fits { terms.opportunistic() } else { terms };
         let moved = self.pop(size, align);
-        match moved.map_or_else(|| self.alloc_slowly(size, align, self.urgency), Ok) {
+        match moved.map_or_else(|| self.alloc_slowly(size, align, terms), Ok) {
             // SAFETY: both objects are the caller's, and have the bytes that are copied.
             Ok(moved) => unsafe {
                 moved.copy_from_nonoverlapping(object, used.min(usable).min(size));
@@ -214,7 +251,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
                 let _ = self.free(object);
                 Ok(moved)
             },
-            Err(_) if fits => Ok(object),
+            Err(_) if resize_in_place() || fits => Ok(object),
             Err(error) => Err(error),
         }
     }
@@ -237,20 +274,25 @@ impl<'a, S: PageSource> Heap<'a, S> {
         Err(self.supply.report(kind, address, None))
     }
 
-    /// Allocates from `cache` by every means.
+    /// Allocates from `cache` by every means that `terms` allow, and else by `last_resort`.
     #[cold]
     #[inline(never)]
     pub(super) fn refill(
         &self,
         cache: &SlabCache<'a, S::Platform>,
-        urgency: Urgency,
+        terms: Terms,
+        last_resort: &dyn Fn() -> Option<NonNull<u8>>,
     ) -> Result<NonNull<u8>, Error> {
         let shrink = || {
             self.shrink();
         };
-        cache
-            .alloc(&self.supply, urgency, &shrink)
-            .inspect_err(|_| self.count_failure())
+        match cache.alloc(&self.supply, terms, &shrink) {
+            Err(error) if !terms.is_opportunistic() => {
+                let object = last_resort().ok_or(error);
+                object.inspect_err(|_| self.count_failure())
+            }
+            outcome => outcome,
+        }
     }
 
     pub(super) fn count_failure(&self) {
@@ -289,7 +331,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
     #[cold]
     #[inline(never)]
     fn alloc_layout_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.alloc_slowly(layout.size(), layout.align(), self.urgency)
+        self.alloc_slowly(layout.size(), layout.align(), self.terms)
             .ok()
     }
 
@@ -299,16 +341,21 @@ impl<'a, S: PageSource> Heap<'a, S> {
         &self,
         size: usize,
         align: usize,
-        urgency: Urgency,
+        terms: Terms,
     ) -> Result<NonNull<u8>, Error> {
         let Some(class) = self.classes.aligned(size, align) else {
-            return self.alloc_large(size, align, urgency);
+            return self.alloc_large(size, align, terms);
         };
         // The fast path has tried the nearest class only.
         let untried = (align > BASIC_ALIGN).then(|| class.pop(self.supply.platform()));
+        let in_own_pages = || {
+            let (page_size, pages) = (self.page_size(), self.page_size().frames_for(size));
+            let is_easier = class.shape.asks_more_than(pages, page_size);
+            is_easier.then(|| self.take_large(pages, align, terms.no_retry()).ok())?
+        };
         untried
             .flatten()
-            .map_or_else(|| self.refill(class, urgency), Ok)
+            .map_or_else(|| self.refill(class, terms, &in_own_pages), Ok)
     }
 
     /// A free whose misuse only the hook and the log hear of.

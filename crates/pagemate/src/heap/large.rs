@@ -7,8 +7,7 @@ use core::ptr::{self, NonNull};
 use super::Heap;
 use crate::atomic::Ordering;
 use crate::error::{Error, MisuseKind};
-use crate::request::Urgency;
-use crate::slab::{Entry, Misuse, PageSource, without_waiting};
+use crate::slab::{Entry, Misuse, Need, PageSource, Purpose, Terms};
 use crate::units::Order;
 
 impl<S: PageSource> Heap<'_, S> {
@@ -16,25 +15,28 @@ impl<S: PageSource> Heap<'_, S> {
         &self,
         size: usize,
         align: usize,
-        urgency: Urgency,
+        terms: Terms,
     ) -> Result<NonNull<u8>, Error> {
-        let map = &self.supply.map;
         let pages = self.pages_for(size)?;
-        if align > map.largest_alignment() {
-            return Err(Error::BadSetting(
-                "the direct map lacks the alignment asked for",
-            ));
-        }
-        let take = |urgency| {
-            self.supply
-                .take(pages, align, |request| request.urgency(urgency))
-        };
-        let first = take(without_waiting(urgency))
-            .or_else(|_| {
+        match self.take_large(pages, align, terms.opportunistic()) {
+            Err(_) if !terms.is_opportunistic() => {
                 self.shrink();
-                take(urgency)
-            })
-            .inspect_err(|_| self.count_failure())?;
+                let object = self.take_large(pages, align, terms);
+                object.inspect_err(|_| self.count_failure())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Makes an object of `pages` pages, if the source has them.
+    pub(super) fn take_large(
+        &self,
+        pages: usize,
+        align: usize,
+        terms: Terms,
+    ) -> Result<NonNull<u8>, Error> {
+        let need = Need::new(Purpose::LargeObject, pages, align, terms);
+        let (first, map) = (self.supply.take(&need)?, &self.supply.map);
         let entry = |place| [Entry::LARGE_HEAD, Entry::LARGE_TAIL][usize::from(place > 0)];
         self.large_pages.fetch_add(pages, Ordering::Relaxed);
         // SAFETY: the pages were just taken, the record is written before the mark, and no map

@@ -36,7 +36,7 @@ mod arena;
 mod must_not_compile;
 
 pub use crate::error::MisuseKind;
-pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource};
+pub use crate::slab::{CacheInfo, CacheName, EngineSource, Misuse, PageSource, Terms};
 pub use arena::Arena;
 pub use builder::HeapBuilder;
 pub use global::{GlobalHeap, Shortfall, SmallGlobalHeap};
@@ -49,7 +49,6 @@ use core::fmt;
 
 use crate::atomic::AtomicUsize;
 use crate::memory::{Hooks, Memory, Shortage};
-use crate::request::Urgency;
 use crate::slab::{SlabPolicy, Supply, Surplus};
 use crate::units::PageSize;
 use classes::Classes;
@@ -81,8 +80,8 @@ use registry::Registry;
 #[repr(C)]
 pub struct Heap<'a, S: PageSource> {
     classes: Classes<'a, S::Platform>,
-    /// That of the calls which name none.
-    urgency: Urgency,
+    /// Those of the calls which name none.
+    terms: Terms,
     plan: Plan,
     supply: Supply<'a, S>,
     registry: Registry<'a, S::Platform>,

@@ -16,7 +16,7 @@ use crate::raw::{Budget, Carver};
 use crate::request::Urgency;
 use crate::slab::{
     CacheInfo, CacheName, Constructor, Contents, Identity, Misuse, PageSource, Shape, SlabCache,
-    Stock,
+    Stock, Terms,
 };
 
 /// A named cache of objects of one size, with no Rust type: Linux's `kmem_cache`.
@@ -55,7 +55,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     /// # Errors
     ///
     /// [`Error::ZeroSize`]; [`Error::TooLarge`] beyond 64 pages; [`Error::OutOfMemory`];
-    /// [`Error::BadSetting`] for an empty name, or an alignment that the direct map lacks.
+    /// [`Error::BadSetting`] for an empty name.
     pub fn new<'n>(
         heap: &'h Heap<'_, S>,
         settings: impl Into<CacheSettings<'n>>,
@@ -90,11 +90,6 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let heap = shorten(heap);
         if settings.name.is_empty() {
             return Err(Error::BadSetting("a cache needs a name"));
-        }
-        if layout.align() > heap.supply.map.largest_alignment() {
-            return Err(Error::BadSetting(
-                "the direct map lacks the alignment asked for",
-            ));
         }
         let contents = Contents {
             size: layout.size(),
@@ -134,7 +129,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     /// [`Error::OutOfMemory`], once shrinking the heap has not helped.
     #[inline]
     pub fn alloc(&self) -> Result<NonNull<u8>, Error> {
-        self.alloc_with(self.heap.urgency)
+        self.alloc_on(self.heap.terms)
     }
 
     /// As [`alloc`](Self::alloc), with this urgency should pages be needed.
@@ -144,9 +139,19 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     /// As [`alloc`](Self::alloc).
     #[inline]
     pub fn alloc_with(&self, urgency: Urgency) -> Result<NonNull<u8>, Error> {
+        self.alloc_on(self.heap.terms.urgency(urgency))
+    }
+
+    /// As [`alloc`](Self::alloc), on these terms should pages be needed.
+    ///
+    /// # Errors
+    ///
+    /// As [`alloc`](Self::alloc).
+    #[inline]
+    pub fn alloc_on(&self, terms: Terms) -> Result<NonNull<u8>, Error> {
         match self.cache().pop(self.heap.supply.platform()) {
             Some(object) => Ok(object),
-            None => self.heap.refill(self.cache(), urgency),
+            None => self.heap.refill(self.cache(), terms, &|| None),
         }
     }
 

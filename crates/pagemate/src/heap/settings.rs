@@ -4,7 +4,7 @@ use core::fmt;
 
 use crate::error::{Error, Limit};
 use crate::request::{MigrateType, Urgency, ZoneKind};
-use crate::slab::{Misuse, MisuseHook};
+use crate::slab::{Misuse, MisuseHook, Terms};
 use crate::units::CpuId;
 
 /// The memory for which one more CPU gets arrays of its own.
@@ -16,7 +16,7 @@ const BYTES_PER_CPU: usize = 64 << 10;
 pub struct HeapSettings<'a> {
     pub(super) cpus: usize,
     pub(super) debug: bool,
-    pub(super) urgency: Urgency,
+    pub(super) terms: Terms,
     pub(super) expected_bytes: usize,
     pub(super) hook: Option<MisuseHook<'a>>,
 }
@@ -27,7 +27,7 @@ impl<'a> HeapSettings<'a> {
         Self {
             cpus: 1,
             debug: false,
-            urgency: Urgency::Normal,
+            terms: Terms::new(),
             expected_bytes: 0,
             hook: None,
         }
@@ -48,12 +48,20 @@ impl<'a> HeapSettings<'a> {
     /// The urgency of the calls that name none, `GlobalAlloc`'s among them. If interrupt handlers
     /// make such calls and the source has hooks that block, it must be one that never blocks.
     pub const fn urgency(mut self, urgency: Urgency) -> Self {
-        self.urgency = urgency;
+        self.terms = self.terms.urgency(urgency);
+        self
+    }
+
+    /// The terms of the calls that name none, their [`urgency`](Self::urgency) included. The calls
+    /// that name only an urgency keep the rest.
+    pub const fn terms(mut self, terms: Terms) -> Self {
+        self.terms = terms;
         self
     }
 
     /// Chooses size classes, slabs and per-CPU arrays for `bytes` of memory, where a heap starts
-    /// with less than it will have.
+    /// with less than it will have. A heap that keeps its metadata in its first region takes the
+    /// hint only as far as that region can afford; as a rule, 1 MiB affords any.
     pub const fn expect_bytes(mut self, bytes: usize) -> Self {
         self.expected_bytes = bytes;
         self
@@ -86,7 +94,7 @@ impl fmt::Debug for HeapSettings<'_> {
         f.debug_struct("HeapSettings")
             .field("cpus", &self.cpus)
             .field("debug", &self.debug)
-            .field("urgency", &self.urgency)
+            .field("terms", &self.terms)
             .field("expected_bytes", &self.expected_bytes)
             .finish_non_exhaustive()
     }

@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 use super::{CacheSettings, Heap, RawCache};
 use crate::error::Error;
 use crate::request::Urgency;
-use crate::slab::{CacheInfo, PageSource};
+use crate::slab::{CacheInfo, PageSource, Terms};
 
 /// A named cache of values of `T`.
 ///
@@ -69,6 +69,16 @@ impl<'h, T, S: PageSource> Cache<'h, T, S> {
     #[inline]
     pub fn alloc_with(&self, value: T, urgency: Urgency) -> Result<Object<'_, T, S>, Error> {
         Ok(self.fill(self.raw.alloc_with(urgency)?, value))
+    }
+
+    /// As [`alloc`](Self::alloc), on these terms should pages be needed.
+    ///
+    /// # Errors
+    ///
+    /// As [`RawCache::alloc`].
+    #[inline]
+    pub fn alloc_on(&self, value: T, terms: Terms) -> Result<Object<'_, T, S>, Error> {
+        Ok(self.fill(self.raw.alloc_on(terms)?, value))
     }
 
     /// As [`Heap::shrink`], for this cache alone.
@@ -161,6 +171,17 @@ impl<'h, T: Send + 'h, S: PageSource> Pool<'h, T, S> {
     pub fn take_with(&self, urgency: Urgency) -> Result<Object<'_, T, S>, Error> {
         // SAFETY: every slot of a pool holds a `T`.
         Ok(unsafe { Object::new(&self.raw, self.raw.alloc_with(urgency)?) })
+    }
+
+    /// As [`take`](Self::take), on these terms should pages be needed.
+    ///
+    /// # Errors
+    ///
+    /// As [`RawCache::alloc`].
+    #[inline]
+    pub fn take_on(&self, terms: Terms) -> Result<Object<'_, T, S>, Error> {
+        // SAFETY: every slot of a pool holds a `T`.
+        Ok(unsafe { Object::new(&self.raw, self.raw.alloc_on(terms)?) })
     }
 
     /// As [`Heap::shrink`], for this pool alone.

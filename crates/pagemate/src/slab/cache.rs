@@ -9,15 +9,17 @@ use super::capacity::{Capacity, Stock};
 use super::depot::{Depot, Surplus};
 use super::misuse::{CacheName, Misuse};
 use super::page_map::{PageMap, Spot};
-use super::shape::{Extent, Shape};
+use super::search::{Need, Purpose};
+use super::shape::Shape;
 use super::sheaf::Sheaf;
 use super::slots::{Constructor, Slab, Slabs, Slot};
 use super::source::PageSource;
-use super::supply::{Supply, without_waiting};
+use super::supply::Supply;
+use super::terms::Terms;
 use crate::error::{Error, MisuseKind};
 use crate::platform::Platform;
 use crate::raw::{Locked, PerCpu};
-use crate::request::{MigrateType, Request, Urgency, ZoneKind};
+use crate::request::{MigrateType, Urgency, ZoneKind};
 
 /// What a named cache has, and a size class lacks.
 pub(crate) struct Identity<'a> {
@@ -104,21 +106,23 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     pub(crate) fn alloc<S: PageSource<Platform = P>>(
         &self,
         supply: &Supply<'a, S>,
-        urgency: Urgency,
+        terms: Terms,
         shrink_heap: &dyn Fn(),
     ) -> Result<NonNull<u8>, Error> {
-        let (usual, shortest) = (self.shape.usual(), self.shape.shortest());
         let restock = || self.restock(supply, None);
-        let grow = |extent, urgency| self.grow(supply, extent, urgency).ok();
-        let found = restock()
-            .or_else(|| (usual != shortest).then(|| grow(usual, Urgency::NoWait))?)
-            .or_else(|| grow(shortest, without_waiting(urgency)))
-            .or_else(|| {
-                shrink_heap();
-                restock()
-            });
-        found
-            .map_or_else(|| self.grow(supply, shortest, urgency), Ok)
+        let grow = |purpose, terms| self.grow(supply, purpose, terms);
+        // A slab that is longer than it must be never dips into the reserves.
+        let modest = terms.urgency(Urgency::NoWait).opportunistic();
+        let has_choice = self.shape.usual() != self.shape.shortest();
+        let cheap = restock()
+            .or_else(|| has_choice.then(|| grow(Purpose::UsualSlab, modest).ok())?)
+            .map_or_else(|| grow(Purpose::ShortestSlab, terms.opportunistic()), Ok);
+        if cheap.is_ok() || terms.is_opportunistic() {
+            return cheap;
+        }
+        shrink_heap();
+        restock()
+            .map_or_else(|| grow(Purpose::ShortestSlab, terms), Ok)
             .or_else(|error| {
                 // The source's hooks may have freed objects, but no whole slab.
                 self.shrink(supply);
@@ -216,19 +220,18 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     fn grow<S: PageSource<Platform = P>>(
         &self,
         supply: &Supply<'a, S>,
-        extent: Extent,
-        urgency: Urgency,
+        purpose: Purpose,
+        terms: Terms,
     ) -> Result<NonNull<u8>, Error> {
-        let first = supply.take(extent.pages, self.shape.align(), |request: Request| {
-            let request = request.urgency(urgency);
-            let Some(identity) = self.identity else {
-                return request;
-            };
-            let request = request.migrate_type(identity.migrate_type);
-            identity
-                .zone
-                .map_or(request, |zone| request.highest_zone(zone))
-        })?;
+        let extent = match purpose {
+            Purpose::UsualSlab => self.shape.usual(),
+            _ => self.shape.shortest(),
+        };
+        let mut need = Need::new(purpose, extent.pages, self.shape.align(), terms);
+        if let Some(identity) = self.identity {
+            (need.migrate_type, need.zone) = (identity.migrate_type, identity.zone);
+        }
+        let first = supply.take(&need)?;
         let constructor = self.identity.and_then(|identity| identity.constructor);
         // SAFETY: if the constructor unwinds, nobody has heard of the pages.
         let undo = Undo(|| unsafe { supply.give_back(first, extent.pages) });

@@ -5,15 +5,14 @@
 use core::fmt;
 use core::mem::MaybeUninit;
 
-use super::source::PageSource;
-use super::spans::{Span, Spans};
+use super::source::{Known, PageSource, known_parts, longer};
 use crate::atomic::GuardedU8;
 use crate::engine::Engine;
 use crate::error::{Broken, Error};
 use crate::map::MemoryMap;
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Guard, Locked};
-use crate::request::Request;
+use crate::raw::{Budget, Carver, Guard, Locked, NewSpan, Table};
+use crate::request::{Request, Urgency};
 use crate::units::{Frame, FrameRange};
 
 /// A bit for each frame of a range: set while a heap holds the frame.
@@ -52,7 +51,7 @@ type Marks<'a> = &'a [GuardedU8];
 pub struct EngineSource<'a, E, P: Platform> {
     engine: Locked<P, E>,
     /// Changed only under the engine's lock.
-    marks: Spans<'a, Marks<'a>>,
+    marks: Table<'a, Marks<'a>>,
     platform: P,
 }
 
@@ -63,8 +62,8 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
     ///
     /// [`Error::Limit`] if they do not fit the address space.
     pub fn metadata_bytes(map: MemoryMap<'_>) -> Result<usize, Error> {
-        let runs = map.runs().map(|run| run.frames);
-        runs.fold(Budget::default(), budget).bytes()
+        let table = Table::<Marks>::budget(Budget::default(), map.ranges().count());
+        map.ranges().fold(table, budget).bytes()
     }
 
     /// Takes over `engine`, which manages `map`.
@@ -89,9 +88,9 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<Self, Error> {
         let mut carver = Carver::new(metadata, Self::metadata_bytes(map)?)?;
-        let marks = Spans::new();
-        for run in map.runs() {
-            marks.insert(unmarked(run.frames, &mut carver)?);
+        let marks = Table::new(&mut carver, || map.ranges())?;
+        for run in map.ranges() {
+            marks.insert(unmarked(run, &mut carver)?);
         }
         Ok(Self {
             engine: Locked::new(&platform, engine),
@@ -110,13 +109,19 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
         self.engine.lock(&self.platform)
     }
 
-    fn bit(&self, frame: usize) -> Option<(&GuardedU8, u8)> {
-        let (span, place) = self.marks.find(Frame::new(frame))?;
-        Some((span.value.get(place / 8)?, 1 << (place % 8)))
+    /// The frames of `range` that have a mark, each with its byte and its bit.
+    fn bits(&self, range: FrameRange) -> impl Iterator<Item = (Frame, &'a GuardedU8, u8)> {
+        self.marks.over(range).flat_map(|(span, part)| {
+            part.numbers().filter_map(|frame| {
+                let place = frame - span.frames.start().number();
+                let byte = span.value.get(place / 8)?;
+                Some((Frame::new(frame), byte, 1 << (place % 8)))
+            })
+        })
     }
 
     fn mark(&self, range: FrameRange, held: bool) {
-        for (byte, bit) in range.numbers().filter_map(|frame| self.bit(frame)) {
+        for (_, byte, bit) in self.bits(range) {
             byte.set(byte.get() & !bit | if held { bit } else { 0 });
         }
     }
@@ -125,26 +130,30 @@ impl<'a, E: Engine<'a>, P: Platform> EngineSource<'a, E, P> {
     fn lock_to_free(&self, range: FrameRange) -> Result<Guard<'_, P, E>, Error> {
         let engine = self.lock();
         // The engine itself refuses a range from the first frame on that it does not manage.
-        let known = |frame| self.bit(frame).map(|(byte, bit)| (frame, byte.get() & bit));
-        let mut frames = range.numbers().map_while(known);
-        match frames.find(|&(_, held)| held != 0) {
-            Some((frame, _)) => Err(Error::HeldByHeap(Frame::new(frame))),
+        let end = (self.marks.first_gap(range)).map_or(range.end(), FrameRange::start);
+        let mut bits = self.bits((range.start().number()..end.number()).into());
+        match bits.find(|(_, byte, bit)| byte.get() & bit != 0) {
+            Some((frame, ..)) => Err(Error::HeldByHeap(frame)),
             None => Ok(engine),
         }
+    }
+
+    fn refuse_overlap(&self, range: FrameRange) -> Result<(), Error> {
+        let known = self.marks.over(range).next();
+        known.map_or(Ok(()), |(_, part)| Err(Error::AlreadyManaged(part.start())))
     }
 }
 
 fn budget(budget: Budget, range: FrameRange) -> Budget {
-    let bytes = range.len().div_ceil(8);
-    budget.slice::<Span<Marks>>(1).slice::<GuardedU8>(bytes)
+    Table::<Marks>::budget_for_spans(budget, 1).slice::<GuardedU8>(range.len().div_ceil(8))
 }
 
 fn unmarked<'a>(
     range: FrameRange,
     carver: &mut Carver<'a>,
-) -> Result<&'a Span<'a, Marks<'a>>, Error> {
+) -> Result<NewSpan<'a, Marks<'a>>, Error> {
     let marks = &*carver.slice(range.len().div_ceil(8), |_| GuardedU8::new(0))?;
-    Ok(carver.one(Span::new(range, marks))?)
+    NewSpan::carve(carver, range, marks)
 }
 
 // SAFETY: the engine hands out each frame once, as `new` was promised. The frames are marked in
@@ -161,9 +170,9 @@ unsafe impl<'a, E: Engine<'a> + Send, P: Platform> PageSource for EngineSource<'
         let mut engine = self.lock();
         let given = engine.alloc(request)?;
         let wanted = FrameRange::new(given.start(), request.count());
-        if let Some(frame) = wanted.numbers().find(|&frame| self.bit(frame).is_none()) {
+        if let Some(gap) = self.marks.first_gap(wanted) {
             engine.free_sized(given)?;
-            return Err(Error::NotManaged(Frame::new(frame)));
+            return Err(Error::NotManaged(gap.start()));
         }
         if given.len() > wanted.len() {
             engine.free_range((wanted.end().number()..given.end().number()).into())?;
@@ -186,7 +195,7 @@ unsafe impl<'a, E: Engine<'a> + Send, P: Platform> PageSource for EngineSource<'
         let change = FrameRange::from(old.min(new).number()..old.max(new).number());
         let done = if new < old {
             engine.free_range(change).is_ok()
-        } else if change.numbers().all(|frame| self.bit(frame).is_some()) {
+        } else if self.marks.first_gap(change).is_none() {
             let given = engine.alloc(Request::contiguous(change.len()).at(old));
             given.is_ok_and(|given| {
                 let spare = FrameRange::from(new.number()..given.end().number());
@@ -199,6 +208,24 @@ unsafe impl<'a, E: Engine<'a> + Send, P: Platform> PageSource for EngineSource<'
             self.mark(change, new > old);
         }
         done
+    }
+
+    fn spare_pages(&self, _: Urgency, known: Known) -> usize {
+        let mut sum = 0;
+        self.lock().for_each_free(&mut |block| {
+            sum += known_parts(known, block)
+                .map(FrameRange::len)
+                .sum::<usize>();
+        });
+        sum
+    }
+
+    fn longest_spare_run(&self, _: Urgency, known: Known) -> FrameRange {
+        let mut longest = FrameRange::from(0..0);
+        self.lock().for_each_free_run(&mut |run| {
+            longest = known_parts(known, run).fold(longest, longer);
+        });
+        longest
     }
 }
 
@@ -235,12 +262,14 @@ impl<'a, E: Engine<'a>, P: Platform> Engine<'a> for &EngineSource<'a, E, P> {
         if metadata.len() < needed {
             return Err(Error::MetadataTooSmall { needed });
         }
+        if range.is_empty() {
+            return Err(Error::ZeroSize);
+        }
+        self.refuse_overlap(range)?;
         let (ours, engines) = metadata.split_at_mut(own);
         let span = unmarked(range, &mut Carver::new(ours, own)?)?;
         let mut engine = self.lock();
-        if let Some(frame) = self.marks.overlap(range) {
-            return Err(Error::AlreadyManaged(frame));
-        }
+        self.refuse_overlap(range)?;
         engine.add_range(range, engines)?;
         self.marks.insert(span);
         Ok(())
@@ -257,6 +286,10 @@ impl<'a, E: Engine<'a>, P: Platform> Engine<'a> for &EngineSource<'a, E, P> {
     /// The lock is held while `visit` runs, so it must not use this engine or a heap over it.
     fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) {
         self.lock().for_each_free(visit);
+    }
+
+    fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
+        self.lock().for_each_free_run(visit);
     }
 
     fn check(&self) -> Result<(), Broken> {

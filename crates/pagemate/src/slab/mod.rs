@@ -8,15 +8,18 @@
 //! page source, a constructor or the misuse hook runs.
 
 mod misuse;
+mod misuse_log;
 mod shape;
-mod spans;
+mod terms;
 
 mod page_map;
 mod source;
 
 mod engine_source;
-mod supply;
+mod search;
 mod zoned_source;
+
+mod supply;
 
 mod sheaf;
 mod slots;
@@ -33,11 +36,14 @@ pub use census::CacheInfo;
 pub use engine_source::EngineSource;
 pub use misuse::{CacheName, Misuse};
 pub use source::PageSource;
+pub use terms::Terms;
 
 pub(crate) use cache::{Identity, SlabCache};
 pub(crate) use capacity::{Capacity, Stock};
 pub(crate) use depot::Surplus;
+pub(crate) use misuse_log::MisuseHook;
 pub(crate) use page_map::{Entry, PageMap, Spot, Use};
+pub(crate) use search::{Need, Purpose};
 pub(crate) use shape::{Contents, Shape, SlabPolicy};
 pub(crate) use slots::Constructor;
-pub(crate) use supply::{MisuseHook, Supply, without_waiting};
+pub(crate) use supply::Supply;

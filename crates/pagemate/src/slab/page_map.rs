@@ -10,10 +10,10 @@ use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 
 use super::shape::Shape;
-use super::spans::{Span, Spans};
 use crate::atomic::{AtomicUsize, GuardedU16, GuardedUsize, Ordering};
 use crate::error::{Error, Limit};
-use crate::raw::{Budget, Carver};
+use crate::map::joined;
+use crate::raw::{Budget, Carver, NewSpan, Table};
 use crate::units::{Frame, FrameRange, PageSize};
 
 /// What a page is used for. For a page of a slab it is the address of the cache, plus the number
@@ -123,13 +123,13 @@ unsafe impl Sync for RecordCell {}
 
 /// The entries and records of one range.
 #[derive(Clone, Copy, Default)]
-struct Table<'a> {
+struct Pages<'a> {
     start: usize,
     entries: &'a [AtomicUsize],
     records: &'a [RecordCell],
 }
 
-impl Table<'_> {
+impl Pages<'_> {
     #[inline(always)]
     fn spot(&self, address: usize, page_size: PageSize) -> Option<Spot> {
         let offset = address.wrapping_sub(self.start);
@@ -145,97 +145,108 @@ impl Table<'_> {
 /// The entries and records of all ranges.
 pub(crate) struct PageMap<'a> {
     /// The longest range that was known at set-up, which is found without a search.
-    longest: Table<'a>,
+    longest: Pages<'a>,
     page_size: PageSize,
     /// The bits of an address that lie within its page.
     within_page: usize,
     /// What is added to a physical address to reach the memory.
     direct_map: usize,
-    /// Every range, by address divided by the page size.
-    spans: Spans<'a, Table<'a>>,
+    ranges: Table<'a, Pages<'a>>,
 }
 
 impl<'a> PageMap<'a> {
-    /// `budget` with room for `ranges` ranges that have `pages` pages in all.
+    /// `budget`, with room for a new map of `ranges` ranges that have `pages` pages in all.
     pub(crate) fn budget(budget: Budget, ranges: usize, pages: usize) -> Budget {
-        budget
-            .slices::<Span<'a, Table<'a>>>(ranges, ranges)
+        Self::budget_to_add(Table::<Pages>::budget(budget, ranges), ranges, pages)
+    }
+
+    /// `budget`, with room to [prepare](Self::prepare) such ranges.
+    pub(crate) fn budget_to_add(budget: Budget, ranges: usize, pages: usize) -> Budget {
+        Table::<Pages>::budget_for_spans(budget, ranges)
             .slices::<AtomicUsize>(ranges, pages)
             .slices::<RecordCell>(ranges, pages)
     }
 
-    pub(crate) fn new(
+    /// A map of the sorted `ranges`. If one of them is refused, nothing is written.
+    pub(crate) fn new<I: Iterator<Item = FrameRange>>(
         page_size: PageSize,
         direct_map: usize,
-        ranges: impl Iterator<Item = FrameRange>,
+        ranges: impl Fn() -> I,
         carver: &mut Carver<'a>,
     ) -> Result<Self, Error> {
         let within_page = page_size.bytes() - 1;
         if direct_map & within_page != 0 {
             return Err(Error::BadSetting("the direct map must be page-aligned"));
         }
+        for frames in ranges() {
+            start_of(frames, page_size, direct_map)?;
+        }
         let mut map = Self {
-            longest: Table::default(),
+            longest: Pages::default(),
             page_size,
             within_page,
             direct_map,
-            spans: Spans::new(),
+            ranges: Table::new(carver, &ranges)?,
         };
-        for frames in ranges {
-            let span = map.prepare(frames, carver)?.0;
-            map.insert(&Prepared(span))?;
-            if span.range.len() > map.longest.entries.len() {
-                map.longest = span.value;
+        for frames in ranges() {
+            let pages = map.ranges.insert(map.prepare(frames, carver)?.1).value;
+            if pages.entries.len() > map.longest.entries.len() {
+                map.longest = pages;
             }
         }
         Ok(map)
     }
 
-    /// Makes the tables for `frames`, which takes time and needs no lock.
+    /// Makes the entries and records for `frames`, which takes time and needs no lock.
     pub(crate) fn prepare(
         &self,
         frames: FrameRange,
         carver: &mut Carver<'a>,
     ) -> Result<Prepared<'a>, Error> {
-        let pages = self.vacant(frames)?;
-        let table = Table {
-            start: pages.start().number() << self.page_size.shift(),
-            entries: carver.slice(pages.len(), |_| AtomicUsize::new(Entry::FOREIGN.0))?,
-            records: carver.slice(pages.len(), |_| RecordCell(MaybeUninit::uninit()))?,
+        let pages = Pages {
+            start: self.vacant(frames)?,
+            entries: carver.slice(frames.len(), |_| AtomicUsize::new(Entry::FOREIGN.0))?,
+            records: carver.slice(frames.len(), |_| RecordCell(MaybeUninit::uninit()))?,
         };
-        Ok(Prepared(carver.one(Span::new(pages, table))?))
+        Ok(Prepared(frames, NewSpan::carve(carver, frames, pages)?))
     }
 
     /// Callers take turns.
-    pub(crate) fn insert(&self, Prepared(span): &Prepared<'a>) -> Result<(), Error> {
-        self.refuse_overlap(span.range)?;
-        self.spans.insert(span);
+    pub(crate) fn insert(&self, Prepared(frames, span): Prepared<'a>) -> Result<(), Error> {
+        self.vacant(frames)?;
+        self.ranges.insert(span);
         Ok(())
     }
 
-    /// The key of `frames` among the spans, if they can be added.
-    pub(crate) fn vacant(&self, frames: FrameRange) -> Result<FrameRange, Error> {
-        let last = frames.len().checked_sub(1).ok_or(Error::ZeroSize)?;
-        let ends = [0, last].map(|place| Frame::new(frames.start().number() + place));
-        match ends.map(|frame| self.address_of(frame)) {
-            [Some(0), _] => Err(Error::BadSetting("a heap cannot use the page at address 0")),
-            // The address behind an object has to exist, in Rust as in C.
-            [_, Some(last)] if last | self.within_page == usize::MAX => Err(Error::BadSetting(
-                "a heap cannot use the last page of the address space",
-            )),
-            [Some(first), Some(last)] if first <= last => {
-                let pages = FrameRange::new(self.key(first), frames.len());
-                self.refuse_overlap(pages).map(|()| pages)
-            }
-            _ => Err(Error::Limit(Limit::AddressWidth)),
-        }
+    /// The address of `frames`, if they can be added.
+    pub(crate) fn vacant(&self, frames: FrameRange) -> Result<usize, Error> {
+        let start = start_of(frames, self.page_size, self.direct_map)?;
+        let known = self.ranges.over(frames).next();
+        known.map_or(Ok(start), |(_, part)| {
+            Err(Error::AlreadyManaged(part.start()))
+        })
     }
 
-    fn refuse_overlap(&self, pages: FrameRange) -> Result<(), Error> {
-        self.spans.overlap(pages).map_or(Ok(()), |page| {
-            let address = page.number() << self.page_size.shift();
-            Err(Error::AlreadyManaged(self.frame_at(address)))
-        })
+    /// The frames that have entries, sorted, each run as long as can be.
+    pub(crate) fn runs(&self) -> impl Iterator<Item = FrameRange> + Clone + use<'a> {
+        joined(self.ranges.over(FrameRange::ALL).map(|(_, frames)| frames))
+    }
+
+    /// The first run of `frames` that has entries, or no frames.
+    pub(crate) fn first_known(&self, frames: FrameRange) -> FrameRange {
+        let mut runs = joined(self.ranges.over(frames).map(|(_, part)| part));
+        runs.next().unwrap_or((0..0).into())
+    }
+
+    /// The parts of `frames` that have no entries.
+    pub(crate) fn gaps(&self, frames: FrameRange) -> impl Iterator<Item = FrameRange> + use<'a> {
+        self.ranges.gaps(frames)
+    }
+
+    /// Whether all of `frames` have entries.
+    pub(super) fn covers(&self, frames: FrameRange) -> bool {
+        let first = self.ranges.find(frames.start());
+        first.is_some_and(|span| span.frames.covers(frames) || self.gaps(frames).next().is_none())
     }
 
     #[inline(always)]
@@ -258,7 +269,7 @@ impl<'a> PageMap<'a> {
     }
 
     pub(crate) fn frame_at(&self, address: usize) -> Frame {
-        self.key(address.wrapping_sub(self.direct_map))
+        Frame::new(address.wrapping_sub(self.direct_map) >> self.page_size.shift())
     }
 
     #[inline]
@@ -285,11 +296,11 @@ impl<'a> PageMap<'a> {
         self.longest.spot(address, self.page_size)
     }
 
-    /// Where `address` lies, by a search of all ranges.
+    /// Where `address` lies, in whichever range.
     #[inline(never)]
     fn spot_afar(&self, address: usize) -> Spot {
-        let found = self.spans.find(self.key(address));
-        let spot = found.and_then(|(span, _)| span.value.spot(address, self.page_size));
+        let found = self.pages_afar(address);
+        let spot = found.and_then(|pages| pages.spot(address, self.page_size));
         spot.unwrap_or(Spot {
             entry: Entry::FOREIGN,
             offset: 0,
@@ -302,18 +313,6 @@ impl<'a> PageMap<'a> {
     pub(crate) fn spot(&self, address: usize) -> Spot {
         self.spot_nearby(address)
             .unwrap_or_else(|| self.spot_afar(address))
-    }
-
-    /// Whether `count` pages from `first` all have entries.
-    pub(super) fn covers(&self, first: usize, count: usize) -> bool {
-        let mut rest = FrameRange::new(self.key(first), count);
-        while let Some((span, _)) = self.spans.find(rest.start()) {
-            rest = FrameRange::from(span.range.end().number()..rest.end().number());
-            if rest.is_empty() {
-                return true;
-            }
-        }
-        false
     }
 
     /// Gives each of `count` pages from `first` the entry that `make` returns for its place.
@@ -389,20 +388,38 @@ impl<'a> PageMap<'a> {
 
     #[inline]
     fn find(&self, address: usize) -> Option<(&'a AtomicUsize, &'a RecordCell)> {
-        let mut table = &self.longest;
-        let mut place = address.wrapping_sub(table.start) >> self.page_size.shift();
-        if place >= table.entries.len() {
-            let (span, within) = self.spans.find(self.key(address))?;
-            (table, place) = (&span.value, within);
+        let place_in = |pages: &Pages| address.wrapping_sub(pages.start) >> self.page_size.shift();
+        let mut pages = &self.longest;
+        if place_in(pages) >= pages.entries.len() {
+            pages = self.pages_afar(address)?;
         }
-        table.entries.get(place).zip(table.records.get(place))
+        let place = place_in(pages);
+        pages.entries.get(place).zip(pages.records.get(place))
     }
 
-    #[inline]
-    fn key(&self, address: usize) -> Frame {
-        Frame::new(address >> self.page_size.shift())
+    #[inline(never)]
+    fn pages_afar(&self, address: usize) -> Option<&'a Pages<'a>> {
+        Some(&self.ranges.find(self.frame_at(address))?.value)
     }
 }
 
-/// The tables of a range, ready to be [inserted](PageMap::insert).
-pub(crate) struct Prepared<'a>(&'a Span<'a, Table<'a>>);
+/// The entries and records of a range, ready to be [inserted](PageMap::insert).
+pub(crate) struct Prepared<'a>(FrameRange, NewSpan<'a, Pages<'a>>);
+
+/// The address of `frames`, if a heap can use them at `direct_map`.
+fn start_of(frames: FrameRange, page_size: PageSize, direct_map: usize) -> Result<usize, Error> {
+    let last = frames.len().checked_sub(1).ok_or(Error::ZeroSize)?;
+    let address = |place: usize| {
+        let physical = (frames.start().number() + place).checked_mul(page_size.bytes())?;
+        Some(physical.wrapping_add(direct_map))
+    };
+    match [0, last].map(address) {
+        [Some(0), _] => Err(Error::BadSetting("a heap cannot use the page at address 0")),
+        // The address behind an object has to exist, in Rust as in C.
+        [_, Some(last)] if last.checked_add(page_size.bytes()).is_none() => Err(Error::BadSetting(
+            "a heap cannot use the last page of the address space",
+        )),
+        [Some(first), Some(last)] if first <= last => Ok(first),
+        _ => Err(Error::Limit(Limit::AddressWidth)),
+    }
+}

@@ -197,6 +197,11 @@ impl Shape {
         }
     }
 
+    /// Whether `pages` of an object's own are easier to find than the shortest slab.
+    pub(crate) fn asks_more_than(&self, pages: usize, page_size: PageSize) -> bool {
+        self.shortest().pages > pages || self.align() > page_size.bytes()
+    }
+
     /// The number of the slot that starts `distance` bytes before the end of a slab. The last
     /// is number 1.
     #[inline]

@@ -4,7 +4,7 @@
 
 use crate::error::Error;
 use crate::platform::Platform;
-use crate::request::Request;
+use crate::request::{Request, Urgency};
 use crate::units::{Frame, FrameRange};
 
 /// A page allocator that a heap can stand on: the zoned [`Memory`](crate::Memory), any textbook
@@ -49,6 +49,47 @@ pub unsafe trait PageSource: Sync {
         let _ = (pages, count);
         false
     }
+
+    /// How many more frames a heap could take with `urgency`, without the help of hooks. `known`
+    /// returns the first run of its argument that the heap can use, or no frames.
+    ///
+    /// It may understate, and by default says none.
+    fn spare_pages(&self, urgency: Urgency, known: &dyn Fn(FrameRange) -> FrameRange) -> usize {
+        let _ = (urgency, known);
+        0
+    }
+
+    /// The longest run of those frames that one [`Request::contiguous`] is sure to get.
+    ///
+    /// It may understate, and by default says none.
+    fn longest_spare_run(
+        &self,
+        urgency: Urgency,
+        known: &dyn Fn(FrameRange) -> FrameRange,
+    ) -> FrameRange {
+        let _ = (urgency, known);
+        (0..0).into()
+    }
+}
+
+/// See [`PageSource::spare_pages`].
+pub(super) type Known<'k> = &'k dyn Fn(FrameRange) -> FrameRange;
+
+/// The runs of `frames` that a heap can use, lowest first.
+pub(super) fn known_parts(
+    known: Known,
+    mut frames: FrameRange,
+) -> impl Iterator<Item = FrameRange> {
+    core::iter::from_fn(move || {
+        let part = known(frames).intersection(frames);
+        frames = (part.end().number()..frames.end().number()).into();
+        (!part.is_empty()).then_some(part)
+    })
+}
+
+/// The longer of two runs, or the first.
+pub(super) fn longer(one: FrameRange, other: FrameRange) -> FrameRange {
+    if other.len() > one.len() { other } else { one }
 }
 
 // SAFETY: every call goes to the one source behind the reference.
@@ -72,5 +113,13 @@ unsafe impl<S: PageSource + ?Sized> PageSource for &S {
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         // SAFETY: the caller's promise is passed on.
         unsafe { S::resize_pages(self, pages, count) }
+    }
+
+    fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {
+        S::spare_pages(self, urgency, known)
+    }
+
+    fn longest_spare_run(&self, urgency: Urgency, known: Known) -> FrameRange {
+        S::longest_spare_run(self, urgency, known)
     }
 }

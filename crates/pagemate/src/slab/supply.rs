@@ -1,29 +1,24 @@
-//! What all caches of a heap share: its pages, their map, and the ear for misuse.
+//! What all caches of a heap share, and the account of the pages that they hold.
 
 #![allow(unsafe_code)]
 
 use super::misuse::{CacheName, Misuse};
+use super::misuse_log::{MisuseHook, MisuseLog};
 use super::page_map::{Entry, PageMap};
+use super::search::{Hints, Need, Search};
 use super::source::PageSource;
 use crate::atomic::{AtomicUsize, Ordering};
 use crate::error::{Error, MisuseKind};
-use crate::raw::Locked;
-use crate::request::{Request, Urgency};
-use crate::units::{FrameRange, Order};
-
-pub(crate) type MisuseHook<'a> = &'a (dyn Fn(&Misuse) + Sync);
-
-/// How often misuse was seen, and the latest.
-pub(crate) type MisuseLog = (usize, Option<Misuse>);
+use crate::units::FrameRange;
 
 /// A page source, and the account of the pages that were taken from it.
 #[repr(C)]
 pub(crate) struct Supply<'a, S: PageSource> {
     pub(crate) map: PageMap<'a>,
     pub(crate) source: S,
-    hook: Option<MisuseHook<'a>>,
-    // The lock's alignment keeps the counters off the cache lines that every free reads.
-    log: Locked<S::Platform, MisuseLog>,
+    // Its lock's alignment keeps what follows off the cache lines that every free reads.
+    pub(crate) misuses: MisuseLog<'a, S::Platform>,
+    pub(crate) hints: Hints,
     held: AtomicUsize,
     peak: AtomicUsize,
 }
@@ -31,10 +26,10 @@ pub(crate) struct Supply<'a, S: PageSource> {
 impl<'a, S: PageSource> Supply<'a, S> {
     pub(crate) fn new(source: S, map: PageMap<'a>, hook: Option<MisuseHook<'a>>) -> Self {
         Self {
-            log: Locked::new(source.platform(), (0, None)),
+            misuses: MisuseLog::new(source.platform(), hook),
             map,
             source,
-            hook,
+            hints: Hints::default(),
             held: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
         }
@@ -51,33 +46,16 @@ impl<'a, S: PageSource> Supply<'a, S> {
         (held, self.peak.load(Ordering::Relaxed).max(held))
     }
 
-    /// Takes `count` pages whose address is a multiple of `align`, and returns that address.
-    /// `refine` says where and how urgently to look.
-    pub(crate) fn take(
-        &self,
-        count: usize,
-        align: usize,
-        refine: impl Fn(Request) -> Request,
-    ) -> Result<usize, Error> {
-        let pages = align >> self.map.page_size().shift();
-        let align = Order::holding(pages).ok_or(Error::TooLarge { top: Order::MAX })?;
-        let take = |request: Request| self.source.take_pages(request.aligned_to(align));
-        // Part of a buddy block comes quickest, but any run of pages will do.
-        let block = refine(Request::frames(count));
-        let first = if count == 1 {
-            take(block)?
-        } else {
-            take(block.urgency(without_waiting(block.urgency)))
-                .or_else(|_| take(refine(Request::contiguous(count))))?
+    /// Takes the pages for `need`, and returns their address.
+    pub(crate) fn take(&self, need: &Need) -> Result<usize, Error> {
+        let search = Search {
+            source: &self.source,
+            map: &self.map,
+            hints: &self.hints,
         };
-        let address = self.map.address_of(first);
-        let Some(address) = address.filter(|&address| self.map.covers(address, count)) else {
-            // SAFETY: the pages were taken just now, and nobody has heard of them.
-            unsafe { self.source.return_pages(FrameRange::new(first, count)) };
-            return Err(Error::NotManaged(first));
-        };
-        self.count_taken(count);
-        Ok(address)
+        let first = search.find(need)?;
+        self.count_taken(need.pages);
+        self.map.address_of(first).ok_or(Error::NotManaged(first))
     }
 
     /// Gives back `count` pages from `first`.
@@ -105,7 +83,7 @@ impl<'a, S: PageSource> Supply<'a, S> {
             if new < old {
                 self.map.mark(tail, count, |_| Entry::FOREIGN);
             }
-            let done = self.map.covers(first, new)
+            let done = self.map.covers(self.frames(first, new))
                 && self.source.resize_pages(self.frames(first, old), new);
             if done == (new > old) {
                 self.map.mark(tail, count, |_| Entry::LARGE_TAIL);
@@ -114,6 +92,9 @@ impl<'a, S: PageSource> Supply<'a, S> {
                 self.map.set_large_pages(first, new);
                 self.held.fetch_sub(old, Ordering::Relaxed);
                 self.count_taken(new);
+            }
+            if done && new < old {
+                self.hints.fresh_room.set(self.frames(tail, count));
             }
             done
         }
@@ -132,17 +113,8 @@ impl<'a, S: PageSource> Supply<'a, S> {
             address,
             cache,
         };
-        let mut log = self.log.lock(self.platform());
-        *log = (log.0.saturating_add(1), Some(misuse));
-        drop(log);
-        if let Some(hook) = self.hook {
-            hook(&misuse);
-        }
+        self.misuses.note(self.platform(), misuse);
         misuse
-    }
-
-    pub(crate) fn misuse_log(&self) -> MisuseLog {
-        *self.log.lock(self.platform())
     }
 
     fn count_taken(&self, count: usize) {
@@ -154,14 +126,5 @@ impl<'a, S: PageSource> Supply<'a, S> {
 
     fn frames(&self, first: usize, count: usize) -> FrameRange {
         FrameRange::new(self.map.frame_at(first), count)
-    }
-}
-
-/// What `urgency` allows short of blocking, for a try that has a fallback.
-pub(crate) fn without_waiting(urgency: Urgency) -> Urgency {
-    if urgency.may_block() {
-        Urgency::NoWait
-    } else {
-        urgency
     }
 }

@@ -19,7 +19,7 @@ const PAGE: usize = 4096;
 fn verdict(damage: fn(&PageMap, &mut Depot, Slab)) -> Result<(), Invariant> {
     let mut bytes = Box::new_uninit_slice(1 << 12);
     let carver = &mut Carver::new(&mut bytes, 1 << 12).unwrap();
-    let map = PageMap::new(PageSize::SIZE_4K, 0, once((1..3).into()), carver).unwrap();
+    let map = PageMap::new(PageSize::SIZE_4K, 0, || once((1..3).into()), carver).unwrap();
     let policy = SlabPolicy::new(PageSize::SIZE_4K, 1 << 30);
     let contents = Contents {
         size: 1024,

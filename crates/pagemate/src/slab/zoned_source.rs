@@ -2,12 +2,14 @@
 
 #![allow(unsafe_code)]
 
-use super::source::PageSource;
+use super::source::{Known, PageSource, known_parts, longer};
+use crate::engine::Engine;
 use crate::error::Error;
-use crate::memory::Memory;
+use crate::memory::{Memory, ZoneCell};
 use crate::platform::Platform;
-use crate::request::Request;
+use crate::request::{Request, Urgency, ZoneKind};
 use crate::units::{Frame, FrameRange};
+use crate::zone::{Mark, PAGEBLOCK_FRAMES};
 
 // SAFETY: held frames are marked as such, and no public call frees or moves a marked frame.
 unsafe impl<P: Platform> PageSource for Memory<'_, P> {
@@ -30,4 +32,59 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         self.resize_held(pages, count).is_ok()
     }
+
+    fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {
+        self.drain();
+        let spare = |zone| {
+            let (room, span) = (room(self, zone, urgency), self.lock(zone).counts.span);
+            if room == 0 || known(span) == span {
+                return room;
+            }
+            // A pageblock at a time, so that no hold of the lock is long.
+            let steps = known_parts(known, span).flat_map(|part| {
+                let starts = part.numbers().step_by(PAGEBLOCK_FRAMES).map(Frame::new);
+                starts.map(move |start| FrameRange::new(start, PAGEBLOCK_FRAMES).intersection(part))
+            });
+            room.min(steps.map(|step| self.lock(zone).free_within(step)).sum())
+        };
+        self.zone_cells().iter().map(spare).sum()
+    }
+
+    fn longest_spare_run(&self, urgency: Urgency, known: Known) -> FrameRange {
+        let mut longest = FrameRange::from(0..0);
+        let mut weigh = |(run, zone): (FrameRange, Option<usize>)| {
+            if run.len() > longest.len()
+                && let Some(zone) = zone.and_then(|zone| self.zone_cells().get(zone))
+            {
+                let room = room(self, zone, urgency);
+                let allowed =
+                    |part: FrameRange| FrameRange::new(part.start(), part.len().min(room));
+                longest = known_parts(known, run).map(allowed).fold(longest, longer);
+            }
+        };
+        // The blocks come by address. A run ends with its zone.
+        let mut run = (FrameRange::from(0..0), None);
+        self.for_each_free(&mut |block| {
+            let zone = self.zone_number(block.start());
+            if (block.start(), zone) == (run.0.end(), run.1) {
+                run.0 = run.0.hull(block);
+            } else {
+                weigh(core::mem::replace(&mut run, (block, zone)));
+            }
+        });
+        weigh(run);
+        longest
+    }
+}
+
+/// The frames that the watermarks let a heap take from `zone`.
+fn room<'a, P: Platform>(
+    memory: &Memory<'a, P>,
+    zone: &ZoneCell<'a, P>,
+    urgency: Urgency,
+) -> usize {
+    if zone.kind > ZoneKind::Normal {
+        return 0;
+    }
+    memory.lock(zone).room(Mark::Min(urgency), ZoneKind::Normal)
 }
