@@ -7,6 +7,7 @@
 //! | manage one region of memory | [`Heap::in_region`] |
 //! | stand on a [`Memory`] of your own | [`Heap::builder`] |
 //! | stand on a textbook engine | [`EngineSource`], then [`Heap::builder`] |
+//! | see each allocation and free, as to find a leak | [`Observed`] |
 //! | keep objects of one type | [`Cache`], [`Pool`], or without a type [`RawCache`] |
 
 mod classes;
@@ -32,6 +33,8 @@ mod global;
 
 mod arena;
 
+mod observed;
+
 #[cfg(doctest)]
 mod must_not_compile;
 
@@ -41,6 +44,7 @@ pub use arena::Arena;
 pub use builder::HeapBuilder;
 pub use global::{GlobalHeap, Shortfall, SmallGlobalHeap};
 pub use inspect::HeapStats;
+pub use observed::{HeapEvent, Observed};
 pub use raw_cache::RawCache;
 pub use settings::{CacheSettings, HeapSettings};
 pub use typed::{Cache, Object, Pool};
