@@ -76,13 +76,14 @@ impl Space {
         require(sound, Invariant::FrameState)
     }
 
-    /// `None` if a list is damaged. A loop shows as a wrong back link.
+    /// `None` if a list is damaged. It relies on the fences. A loop shows as a wrong back link.
     fn census_of_lists(&self) -> Option<Census> {
         let mut listed = Census::default();
         for list in 0..LISTS {
             let mut back = list;
             for block in self.lists.blocks(list) {
-                let size = self.is_plausible(block).then(|| block.tag().size())?;
+                let readable = block.0.is_multiple_of(GRAIN) && self.regions.hold(block);
+                let size = readable.then(|| block.tag().size())?;
                 let belongs = block.tag() == Tag::free(size) && list_of(size) == list;
                 if !belongs || Lists::back_link(block) != back {
                     return None;

@@ -205,9 +205,9 @@ impl<P: Platform> Arena<P> {
     ///
     /// # Safety
     ///
-    /// If `object` is live, the caller owns it and gives it up. Any other pointer lies below or
-    /// above all regions, or follows a word that has been written, is not being written, and does
-    /// not imitate a tag.
+    /// If `object` is live, the caller owns it and gives it up. Any other pointer lies outside the
+    /// regions, or follows a word that has been written, is not being written, and does not imitate
+    /// a tag. Where more than eight regions are separate, what lies between them counts as inside.
     #[inline(always)]
     pub unsafe fn free(&self, object: NonNull<u8>) -> Result<(), Misuse> {
         let block = Block(object.addr().get());

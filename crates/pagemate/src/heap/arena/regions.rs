@@ -9,6 +9,9 @@ use super::block::{Block, GRAIN, MIN_BLOCK, Tag, WORD};
 pub(super) const OVERHEAD: usize = 2 * GRAIN + 4 * WORD;
 pub(super) const MIN_REGION: usize = OVERHEAD + MIN_BLOCK;
 
+/// The most regions that are searched for a pointer.
+const LOOKS: usize = 8;
+
 const START: isize = 0;
 const END: isize = 1;
 const NEXT: isize = 2;
@@ -37,11 +40,33 @@ impl Region {
     }
 }
 
+/// A range of addresses, in the form that is quickest to test.
+#[derive(Clone, Copy)]
+struct Span {
+    first: Block,
+    len: usize,
+}
+
+impl Span {
+    const EMPTY: Self = Self::between(Block::NONE, Block::NONE);
+
+    const fn between(first: Block, end: Block) -> Self {
+        let len = end.0 - first.0;
+        Self { first, len }
+    }
+
+    #[inline(always)]
+    fn contains(self, block: Block) -> bool {
+        block.0.wrapping_sub(self.first.0) < self.len
+    }
+}
+
 /// A chain of fences, from the latest.
 pub(super) struct Regions {
-    /// The first block of all, and the distance from it to the last fence.
-    lowest: Block,
-    reach: usize,
+    /// The blocks of the latest region.
+    near: Span,
+    /// From the first block of all to the last fence.
+    all: Span,
     /// The sizes of all blocks.
     pub(super) total: usize,
     latest: Block,
@@ -51,17 +76,30 @@ pub(super) struct Regions {
 
 impl Regions {
     pub(super) const NONE: Self = Self {
-        lowest: Block::NONE,
-        reach: 0,
+        near: Span::EMPTY,
+        all: Span::EMPTY,
         total: 0,
         latest: Block::NONE,
         grow_in_place: false,
     };
 
-    /// Whether `block` lies in a region, or between two.
-    #[inline(always)]
+    /// Whether `block` lies in a region, or between two. It reads no fence.
     pub(super) fn span(&self, block: Block) -> bool {
-        block.0.wrapping_sub(self.lowest.0) < self.reach
+        self.all.contains(block)
+    }
+
+    /// Whether `block` lies in a region. Where there are too many to search, it may lie between two.
+    #[inline(always)]
+    pub(super) fn hold(&self, block: Block) -> bool {
+        self.near.contains(block) || self.search(block)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search(&self, block: Block) -> bool {
+        let mut fences = self.fences().enumerate();
+        let has = |fence| (Region::of(fence).first_block()..fence).contains(&block);
+        self.span(block) && fences.any(|(looks, fence)| looks == LOOKS || has(fence))
     }
 
     /// The link to the next fence is read only when that is asked for.
@@ -108,9 +146,10 @@ impl Regions {
         fence.set_word(NEXT, kept.0);
         gained.set_tag(tag.resized(behind.0 - gained.0));
 
-        let highest = fence.max(self.lowest.plus(self.reach));
-        self.lowest = self.lowest.some().map_or(gained, |old| old.min(gained));
-        self.reach = highest.0 - self.lowest.0;
+        let Span { first, len } = self.all;
+        let lowest = first.some().map_or(gained, |first| first.min(gained));
+        self.all = Span::between(lowest, fence.max(first.plus(len)));
+        self.near = Span::between(whole.first_block(), fence);
         self.total += behind.0 - gained.0;
         self.latest = fence;
         self.grow_in_place = whole.start != new.start && whole.end == new.end;

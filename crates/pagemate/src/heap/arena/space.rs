@@ -176,7 +176,7 @@ impl Space {
     /// The tag of the object at `block`, which may be any address. `None` if it has none.
     #[inline(always)]
     pub(super) fn tag_of_object(&self, block: Block) -> Option<Tag> {
-        if !self.regions.span(block) || !block.0.is_multiple_of(GRAIN) {
+        if !self.regions.hold(block) || !block.0.is_multiple_of(GRAIN) {
             return None;
         }
         Some(block.tag()).filter(|tag| tag.is_of_object(self.regions.total))
@@ -186,7 +186,7 @@ impl Space {
     #[cold]
     pub(super) fn refuse(&mut self, block: Block) -> MisuseKind {
         self.misuses = self.misuses.saturating_add(1);
-        if !self.regions.span(block) {
+        if !self.regions.hold(block) {
             MisuseKind::ForeignPointer
         } else if block.0.is_multiple_of(GRAIN) && block.tag().is_of_block(self.regions.total) {
             MisuseKind::DoubleFree
