@@ -77,8 +77,13 @@ impl Action {
             90..130 => Self::Alloc(Ask {
                 contiguous: wishes & 1 == 1,
                 align: Order::new([0, 0, 0, 0, 1, 3, 6, 11][usize::from(wishes >> 1 & 7)]).unwrap(),
-                place: [Place::Anywhere, Place::Below(spot), Place::At(spot)]
-                    [usize::from(call % 3)],
+                boundary: Order::new((amount >> 4 & 7).into()).filter(|_| call >= 118),
+                place: [
+                    Place::Anywhere,
+                    Place::Below(spot),
+                    Place::Within(spot, usize::from(size ^ amount)),
+                    Place::At(spot),
+                ][usize::from(call % 4)],
                 ..plain_ask(count, wishes >> 4)
             }),
             130..165 => Self::Free(live),
@@ -114,6 +119,7 @@ fn plain_ask(count: usize, choice: u8) -> Ask<Spot> {
         count,
         contiguous: false,
         align: Order::ZERO,
+        boundary: None,
         place: Place::Anywhere,
         migrate_type: [Unmovable, Movable, Reclaimable][usize::from(choice % 3)],
     }
@@ -174,11 +180,13 @@ impl Driver<'_> {
             place: match ask.place {
                 Place::Anywhere => Place::Anywhere,
                 Place::Below(spot) => Place::Below(self.find(spot)),
+                Place::Within(spot, len) => Place::Within(self.find(spot), len),
                 Place::At(spot) => Place::At(self.find(spot)),
             },
             count: ask.count,
             contiguous: ask.contiguous,
             align: ask.align,
+            boundary: ask.boundary,
             migrate_type: ask.migrate_type,
         }
     }

@@ -53,6 +53,7 @@ impl<'a> Driver<'a> {
         let faults = self.faults_of(ask);
         match answer {
             Err(error) if faults.contains(&error) => {}
+            Err(Error::BadSetting(_)) if ask.crosses(0, ask.count) => {}
             _ if !faults.is_empty() => panic!("{ask:?} got {answer:?}, not one of {faults:?}"),
             Err(error) => self.judge_refusal(ask, error),
             Ok(frames) => {
@@ -162,7 +163,8 @@ impl<'a> Driver<'a> {
             faults.push(Error::TooLarge { top: self.top });
         }
         if let Place::At(first) = ask.place
-            && !first.number().is_multiple_of(ask.alignment())
+            && (!first.number().is_multiple_of(ask.alignment())
+                || ask.crosses(first.number(), FrameRange::new(first, ask.count).len()))
         {
             faults.push(Error::Misaligned(first));
         }
@@ -178,13 +180,21 @@ impl<'a> Driver<'a> {
         (block, block.max(ask.alignment()))
     }
 
-    fn judge_refusal(&self, ask: Ask, error: Error) {
+    /// Each free run that has room for `ask`, and the lowest frames in it that the engine can give.
+    fn fits(&self, ask: Ask) -> impl Iterator<Item = (FrameRange, FrameRange)> {
         let (count, alignment) = self.needs(ask);
-        let fit = self.shadow.fits(count, alignment, ask.place).next();
-        assert_eq!(fit, None, "{ask:?} got {error:?}, but it fits");
-        let limit = match ask.place {
-            Place::Anywhere => usize::MAX,
-            Place::Below(limit) => limit.number(),
+        let runs = self.shadow.free.iter().cloned().map(FrameRange::from);
+        runs.filter_map(move |run| Some((run, ask.fit(run, count, alignment)?)))
+    }
+
+    fn judge_refusal(&self, ask: Ask, error: Error) {
+        assert!(!ask.crosses(0, ask.count), "{ask:?} got {error:?}");
+        assert_eq!(
+            self.fits(ask).next(),
+            None,
+            "{ask:?} got {error:?}, but it fits"
+        );
+        let room = match ask.place {
             // The frame in the way may be one that has no number.
             Place::At(first) if first.number().checked_add(ask.count).is_none() => {
                 return assert!(matches!(error, Error::Occupied(_)), "{ask:?} got {error:?}");
@@ -193,9 +203,10 @@ impl<'a> Driver<'a> {
                 let taken = self.shadow.first_taken(FrameRange::new(first, ask.count));
                 return assert_eq!(Some(error), taken.map(Error::Occupied), "{ask:?}");
             }
+            place => place.room(ask.count),
         };
-        let runs = self.shadow.free.iter();
-        let free: usize = runs.map(|run| (run.start..run.end.min(limit)).len()).sum();
+        let runs = self.shadow.free.iter().cloned().map(FrameRange::from);
+        let free: usize = runs.map(|run| run.intersection(room).len()).sum();
         let scarcity = if free < ask.count {
             Scarcity::Exhausted
         } else {
@@ -206,40 +217,28 @@ impl<'a> Driver<'a> {
 
     /// Holds each engine to the rule that it is named after.
     fn judge_placement(&self, ask: Ask, frames: FrameRange) {
-        let (count, alignment) = self.needs(ask);
-        let mut fits = self.shadow.fits(count, alignment, ask.place);
+        let mut fits = self.fits(ask);
         let expected = match self.kind {
             // It may choose any free frames that suit the request.
-            Kind::Zones | Kind::CachedZones => {
-                let low = !matches!(ask.place, Place::Below(limit) if frames.end() > limit);
-                let first = match ask.place {
-                    Place::At(first) => first,
-                    _ => frames.start(),
-                };
-                let suits = low && first.number().is_multiple_of(ask.alignment());
-                suits.then_some(FrameRange::new(first, ask.count))
-            }
+            Kind::Zones | Kind::CachedZones => ask.fit(frames, ask.count, ask.alignment()),
             Kind::BestFit => fits.min_by_key(|(run, _)| run.len()).map(|(_, fit)| fit),
             Kind::List if !ask.contiguous && !matches!(ask.place, Place::At(_)) => {
-                self.front_of_a_smallest_block(ask, frames.start())
+                self.fit_in_a_smallest_block(ask, frames.start())
             }
             _ => fits.next().map(|(_, fit)| fit),
         };
         assert_eq!(Some(frames), expected, "{ask:?}");
     }
 
-    /// The frames for `ask` at `first`, if a smallest sufficient block starts there.
-    fn front_of_a_smallest_block(&self, ask: Ask, first: Frame) -> Option<FrameRange> {
+    /// The lowest frames for `ask` in the block around `first`, if that is a smallest that will do.
+    fn fit_in_a_smallest_block(&self, ask: Ask, first: Frame) -> Option<FrameRange> {
         let (count, alignment) = self.needs(ask);
         let mut blocks = self.merged_blocks();
-        blocks.retain(|block| {
-            let end = FrameRange::new(block.start(), count).end();
-            let low = !matches!(ask.place, Place::Below(limit) if end > limit);
-            low && block.len() >= count && block.start().number().is_multiple_of(alignment)
-        });
+        blocks.retain(|&block| ask.fit(block, count, alignment).is_some());
         let smallest = blocks.iter().map(|block| block.len()).min()?;
-        let chosen = blocks.contains(&FrameRange::new(first, smallest));
-        chosen.then_some(FrameRange::new(first, count))
+        let chosen = blocks.into_iter().find(|block| block.contains(first))?;
+        ask.fit(chosen, count, alignment)
+            .filter(|_| chosen.len() == smallest)
     }
 }
 

@@ -6,8 +6,6 @@ use std::ops::Range;
 use pagemate::{Error, Frame, FrameRange};
 use rangemap::RangeSet;
 
-use crate::ask::Place;
-
 /// The model alone, for tests that make calls which the [`Driver`](crate::Driver) does not.
 #[derive(Debug, Default)]
 pub struct Shadow {
@@ -111,25 +109,5 @@ impl Shadow {
         let start = range.start().number();
         let free_until = self.free.get(&start).map_or(start, |run| run.end);
         (free_until < range.end().number() || range.is_empty()).then_some(Frame::new(free_until))
-    }
-
-    /// Each free run that has room for `count` frames at a multiple of `alignment` in `place`, and
-    /// the lowest such frames in it.
-    pub(crate) fn fits(
-        &self,
-        count: usize,
-        alignment: usize,
-        place: Place,
-    ) -> impl Iterator<Item = (FrameRange, FrameRange)> {
-        self.free.iter().filter_map(move |run| {
-            let aligned = run.start.checked_next_multiple_of(alignment)?;
-            let (start, limit) = match place {
-                Place::Anywhere => (aligned, run.end),
-                Place::Below(limit) => (aligned, run.end.min(limit.number())),
-                Place::At(first) => (first.number(), run.end),
-            };
-            let end = start.checked_add(count)?;
-            (start >= run.start && end <= limit).then(|| (run.clone().into(), (start..end).into()))
-        })
     }
 }

@@ -25,8 +25,8 @@ pub(super) trait Blocks {
     /// The block that holds `frame`, if it is managed.
     fn block_at(&self, frame: Frame) -> Option<Block>;
 
-    /// The managed frames, sorted, each run as long as can be.
-    fn managed_runs(&self) -> impl Iterator<Item = FrameRange>;
+    /// The managed frames of `among`, sorted, each run as long as can be.
+    fn managed_runs(&self, among: FrameRange) -> impl Iterator<Item = FrameRange>;
 
     /// The blocks that hold `range`, up to its first frame that is not managed.
     fn blocks_in(&self, range: FrameRange) -> impl Iterator<Item = Block> {
@@ -38,9 +38,9 @@ pub(super) trait Blocks {
         })
     }
 
-    /// The free blocks, by address.
-    fn free_blocks(&self) -> impl Iterator<Item = FrameRange> {
-        let blocks = self.managed_runs().flat_map(|run| self.blocks_in(run));
+    /// The free blocks that overlap `among`, by address.
+    fn free_blocks(&self, among: FrameRange) -> impl Iterator<Item = FrameRange> {
+        let blocks = self.managed_runs(among).flat_map(|run| self.blocks_in(run));
         blocks.filter_map(|block| (block.state == State::Free).then_some(block.frames))
     }
 
@@ -88,7 +88,7 @@ pub(super) trait Blocks {
     /// and that `free` frames are free. Returns the number of blocks.
     fn check_blocks(&self, free: usize) -> Result<usize, Broken> {
         let (mut blocks, mut counted) = (0, 0);
-        for run in self.managed_runs() {
+        for run in self.managed_runs(FrameRange::ALL) {
             let (mut next, mut before) = (run.start(), State::Free);
             while next < run.end() {
                 let block = self.block_at(next).filter(|block| {

@@ -31,11 +31,16 @@ pub(super) fn within(free: FrameRange, count: usize, request: &Request) -> Optio
 
 /// The lowest `count` free frames that suit `request`, even if they span several blocks.
 pub(super) fn search(engine: &impl Blocks, count: usize, request: &Request) -> Option<FrameRange> {
-    if let Place::At(first) = request.place {
-        let frames = FrameRange::new(first, count);
-        return (first < frames.end() && first_taken(engine, frames).is_none()).then_some(frames);
-    }
-    joined(engine.free_blocks()).find_map(|free| within(free, count, request))
+    let among = match request.place {
+        Place::Anywhere => FrameRange::ALL,
+        Place::Within(frames) => frames,
+        Place::At(first) => {
+            let frames = FrameRange::new(first, count);
+            let is_free = first < frames.end() && first_taken(engine, frames).is_none();
+            return is_free.then_some(frames);
+        }
+    };
+    joined(engine.free_blocks(among)).find_map(|free| within(free, count, request))
 }
 
 /// The first frame of `range` that is not free.

@@ -1,6 +1,6 @@
 //! A record for every managed frame, and none for the holes between them.
 
-use super::table::Table;
+use super::table::{Entry, Table};
 use crate::error::{Error, Limit};
 use crate::map::{MemoryMap, joined};
 use crate::raw::{Budget, Carver};
@@ -10,20 +10,19 @@ use crate::units::{Frame, FrameRange};
 const FRAME_LIMIT: usize = 1 << (usize::BITS - 1);
 
 /// The records of consecutive frames that were taken over together.
-#[derive(Default)]
 struct Section<'a, T> {
     first: usize,
     records: &'a mut [T],
 }
 
-impl<T> Section<'_, T> {
+impl<T> Entry for Section<'_, T> {
+    #[inline]
     fn frames(&self) -> FrameRange {
         FrameRange::new(Frame::new(self.first), self.records.len())
     }
 }
 
 /// The sections, by address. Every record starts as the default.
-#[derive(Default)]
 pub(super) struct Sections<'a, T> {
     table: Table<'a, Section<'a, T>>,
     frames: usize,
@@ -32,31 +31,24 @@ pub(super) struct Sections<'a, T> {
 impl<'a, T: Default> Sections<'a, T> {
     /// What [`new`](Self::new) will carve.
     pub(super) fn budget(map: &MemoryMap<'_>) -> Result<Budget, Error> {
-        let (mut count, mut budget) = (0, Budget::default());
-        for run in map.ranges() {
-            budget = Self::budget_records(budget, run)?;
-            count += 1;
-        }
-        Ok(Self::default().table.budget(budget, count))
+        (map.ranges()).try_fold(Budget::default(), Self::budget_to_add)
     }
 
     pub(super) fn new(map: &MemoryMap<'_>, carver: &mut Carver<'a>) -> Result<Self, Error> {
-        let mut sections = Self::default();
-        sections.table.reserve(map.ranges().count(), carver)?;
+        let mut sections = Self {
+            table: Table::new(),
+            frames: 0,
+        };
         map.ranges().try_for_each(|run| sections.add(run, carver))?;
         Ok(sections)
     }
 
-    /// What [`add`](Self::add) will carve.
-    pub(super) fn budget_to_add(&self, range: FrameRange) -> Result<Budget, Error> {
-        Self::budget_records(self.table.budget(Budget::default(), 1), range)
-    }
-
-    fn budget_records(budget: Budget, range: FrameRange) -> Result<Budget, Error> {
+    /// `budget`, and what [`add`](Self::add) will carve.
+    pub(super) fn budget_to_add(budget: Budget, range: FrameRange) -> Result<Budget, Error> {
         if range.end().number() > FRAME_LIMIT {
             return Err(Error::Limit(Limit::AddressWidth));
         }
-        Ok(budget.slice::<T>(range.len()))
+        Ok(Table::<Section<T>>::budget(budget).slice::<T>(range.len()))
     }
 
     /// Refuses a range that cannot be added.
@@ -64,20 +56,15 @@ impl<'a, T: Default> Sections<'a, T> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
-        let from = self.starting_by(range.start().number()).saturating_sub(1);
-        let neighbours = self.table.iter().skip(from).take(2);
-        let mut overlaps = neighbours.map(|section| section.frames().intersection(range));
-        let overlap = overlaps.find(|overlap| !overlap.is_empty());
+        let overlap = self.runs_in(range).next();
         overlap.map_or(Ok(()), |it| Err(Error::AlreadyManaged(it.start())))
     }
 
     /// Adds a range that was [admitted](Self::admit).
     pub(super) fn add(&mut self, range: FrameRange, carver: &mut Carver<'a>) -> Result<(), Error> {
-        self.table.reserve(1, carver)?;
         let first = range.start().number();
         let records = carver.slice(range.len(), |_| T::default())?;
-        let index = self.starting_by(first);
-        self.table.replace(index..index, Section { first, records });
+        self.table.insert(Section { first, records }, carver)?;
         self.frames += range.len();
         Ok(())
     }
@@ -85,30 +72,37 @@ impl<'a, T: Default> Sections<'a, T> {
     /// The record of `frame`, if it is managed.
     #[inline]
     pub(super) fn get(&self, frame: usize) -> Option<&T> {
-        let section = self.table.get(self.starting_by(frame).checked_sub(1)?)?;
+        let section = self.table.find(Frame::new(frame))?;
         section.records.get(frame - section.first)
     }
 
     /// Changes the record of `frame`, if it is managed.
     #[inline]
     pub(super) fn update(&mut self, frame: usize, change: impl FnOnce(&mut T)) {
-        if let Some(index) = self.starting_by(frame).checked_sub(1)
-            && let Some(section) = self.table.get_mut(index)
+        if let Some(section) = self.table.find_mut(Frame::new(frame))
             && let Some(record) = section.records.get_mut(frame - section.first)
         {
             change(record);
         }
     }
 
-    /// The number of sections that start at or before `frame`.
-    #[inline]
-    fn starting_by(&self, frame: usize) -> usize {
-        self.table.partition_point(|section| section.first <= frame)
+    /// The managed frames of `range`, sorted, each run as long as can be.
+    pub(super) fn runs_in(&self, range: FrameRange) -> impl Iterator<Item = FrameRange> {
+        let sections = self.table.over(range);
+        joined(sections.map(move |section| section.frames().intersection(range)))
     }
 
-    /// The managed frames, sorted, each run as long as can be.
-    pub(super) fn runs(&self) -> impl Iterator<Item = FrameRange> {
-        joined(self.table.iter().map(Section::frames))
+    /// `range`, widened by the managed frames that follow on each side without a hole.
+    pub(super) fn run_around(&self, mut range: FrameRange) -> FrameRange {
+        while let Some(before) = range.start().number().checked_sub(1)
+            && let Some(section) = self.table.find(Frame::new(before))
+        {
+            range = range.hull(section.frames());
+        }
+        while let Some(section) = self.table.find(range.end()) {
+            range = range.hull(section.frames());
+        }
+        range
     }
 
     /// Every record, by address.

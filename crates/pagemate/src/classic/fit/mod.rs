@@ -9,7 +9,7 @@ use super::sections::Sections;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant};
 use crate::map::MemoryMap;
-use crate::raw::Carver;
+use crate::raw::{Budget, Carver};
 use crate::request::Request;
 use crate::units::{Frame, FrameRange};
 
@@ -229,8 +229,8 @@ impl Blocks for Fit<'_> {
         frames.contains(frame).then_some(Block { frames, state })
     }
 
-    fn managed_runs(&self) -> impl Iterator<Item = FrameRange> {
-        self.pages.runs()
+    fn managed_runs(&self, among: FrameRange) -> impl Iterator<Item = FrameRange> {
+        self.pages.runs_in(among)
     }
 }
 
@@ -269,7 +269,7 @@ impl<'a> Engine<'a> for Fit<'a> {
     }
 
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        self.pages.budget_to_add(range)?.bytes()
+        Sections::<Page>::budget_to_add(Budget::default(), range)?.bytes()
     }
 
     fn add_range(
@@ -302,7 +302,7 @@ impl<'a> Engine<'a> for Fit<'a> {
             return Err(Invariant::OneOwner.into());
         }
         let (mut next, mut end) = (self.first, None);
-        for frames in self.free_blocks() {
+        for frames in self.free_blocks(FrameRange::ALL) {
             if next != Some(frames.start()) {
                 return Err(Invariant::Lists.at(frames.start()));
             }

@@ -9,7 +9,7 @@ use super::sections::Sections;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant, Limit};
 use crate::map::{MemoryMap, joined};
-use crate::raw::Carver;
+use crate::raw::{Budget, Carver};
 use crate::request::Request;
 use crate::units::{Frame, FrameRange, Order};
 
@@ -110,15 +110,16 @@ impl<'a> List<'a> {
     /// Takes a block of `order` from the smallest free block that suits `request`. Unless the
     /// request is particular, that is the front of the first list that is not empty.
     fn take_block(&mut self, order: Order, request: &Request) -> Option<FrameRange> {
-        let (found, frames) = self.orders_from(order).find_map(|found| {
-            let mut blocks = self.listed(found);
-            let frames = blocks.find_map(|block| within(block, order.frames(), request))?;
-            Some((found, frames))
+        let request = &request.aligned_to(order);
+        let (found, block, frames) = self.orders_from(order).find_map(|found| {
+            let fit = |block| Some((found, block, within(block, order.frames(), request)?));
+            self.listed(found).find_map(fit)
         })?;
         let first = frames.start().number();
-        self.unlink(first, found);
+        self.unlink(block.start().number(), found);
         for half in (order.get()..found.get()).map(Order::saturating) {
-            self.link(first + half.frames(), half, End::Front);
+            let kept = first & !(half.frames() - 1);
+            self.link(kept ^ half.frames(), half, End::Front);
         }
         self.mark(first, Some((order, State::Head)));
         Some(frames)
@@ -272,8 +273,8 @@ impl Blocks for List<'_> {
         })
     }
 
-    fn managed_runs(&self) -> impl Iterator<Item = FrameRange> {
-        self.pages.runs()
+    fn managed_runs(&self, among: FrameRange) -> impl Iterator<Item = FrameRange> {
+        self.pages.runs_in(among)
     }
 }
 
@@ -310,7 +311,7 @@ impl<'a> Engine<'a> for List<'a> {
     }
 
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        self.pages.budget_to_add(range)?.bytes()
+        Sections::<Page>::budget_to_add(Budget::default(), range)?.bytes()
     }
 
     fn add_range(
@@ -340,7 +341,7 @@ impl<'a> Engine<'a> for List<'a> {
     }
 
     fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
-        joined(self.free_blocks()).for_each(visit);
+        joined(self.free_blocks(FrameRange::ALL)).for_each(visit);
     }
 
     fn check(&self) -> Result<(), Broken> {

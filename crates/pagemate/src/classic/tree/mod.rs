@@ -14,7 +14,7 @@ use self::window::Window;
 use super::blocks::{Block, Blocks, State};
 use super::placement::{refusal, rounded, search, within};
 use super::sections::Sections;
-use super::table::Table;
+use super::table::{Entry, Table};
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant, Limit};
 use crate::map::{MemoryMap, joined};
@@ -57,7 +57,7 @@ impl<'a> Tree<'a> {
     /// [`Error::Limit`] if the map is too large.
     pub fn metadata_bytes(map: MemoryMap<'_>) -> Result<usize, Error> {
         let budget = Sections::<()>::budget(&map)?;
-        budget_windows(budget, &Table::default(), windows_of(map.ranges()))
+        budget_windows(budget, windows_of(map.ranges()))
     }
 
     /// An allocator of the usable frames of `map`, all free, in blocks up to order `top`. The tree
@@ -73,10 +73,9 @@ impl<'a> Tree<'a> {
     ) -> Result<Self, Error> {
         let mut carver = Carver::new(metadata, Self::metadata_bytes(map)?)?;
         let managed = Sections::new(&map, &mut carver)?;
-        let mut windows = Table::default();
-        windows.reserve(windows_of(managed.runs()).count(), &mut carver)?;
-        for frames in windows_of(managed.runs()) {
-            plant(&mut windows, frames, managed.runs(), &mut carver)?;
+        let mut windows = Table::new();
+        for frames in windows_of(map.ranges()) {
+            plant(&mut windows, frames, managed.runs_in(frames), &mut carver)?;
         }
         Ok(Self {
             free: managed.frames(),
@@ -125,19 +124,17 @@ impl<'a> Tree<'a> {
 
     /// The leftmost block of `order` that is free and suits `request`.
     fn leftmost(&self, order: Order, request: &Request) -> Option<FrameRange> {
-        if request.align > order {
-            // The nodes know how large the free blocks are, but not how they are aligned.
-            return search(self, order.frames(), request);
-        }
+        let request = &request.aligned_to(order);
         let free = self.windows.iter().find_map(|tree| tree.leftmost(order))?;
-        within(free, order.frames(), request)
+        // The nodes know how large the free blocks are, but not where they lie.
+        within(free, order.frames(), request).or_else(|| search(self, order.frames(), request))
     }
 
     /// Gives `frames` the state `state`, or makes them one allocation.
     fn set(&mut self, frames: FrameRange, mut state: State) {
         for (first, order) in frames.blocks(Order::MAX) {
-            if let Some(index) = self.window_at(first) {
-                self.windows[index].set(first, order, state);
+            if let Some(window) = self.windows.find_mut(first) {
+                window.set(first, order, state);
             }
             if state == State::Head {
                 state = State::Tail;
@@ -150,25 +147,13 @@ impl<'a> Tree<'a> {
         self.free += frames.len();
     }
 
-    fn window_at(&self, frame: Frame) -> Option<usize> {
-        let index = overlapping(&self.windows, FrameRange::new(frame, 1));
-        (!index.is_empty()).then_some(index.start)
-    }
-
     /// The windows that are still missing for `range` to merge with its neighbours.
     fn windows_to_add(&self, range: FrameRange) -> [Option<FrameRange>; 2] {
-        let mut run = range.numbers();
-        for neighbour in self.managed.runs() {
-            if neighbour.end() == range.start() {
-                run.start = neighbour.start().number();
-            } else if neighbour.start() == range.end() {
-                run.end = neighbour.end().number();
-            }
-        }
-        let present = self.windows.iter().map(Window::frames);
-        windows_over(run.into()).map(|frames| {
-            frames.filter(|&frames| !present.clone().any(|outer| covers(outer, frames)))
-        })
+        let is_missing = |&frames: &FrameRange| {
+            let present = self.windows.find(frames.start());
+            !present.is_some_and(|outer| outer.frames().covers(frames))
+        };
+        windows_over(self.managed.run_around(range)).map(|frames| frames.filter(is_missing))
     }
 }
 
@@ -198,7 +183,7 @@ fn windows_of(runs: impl Iterator<Item = FrameRange>) -> impl Iterator<Item = Fr
     runs.flat_map(windows_over)
         .flatten()
         .filter(move |&frames| {
-            let new = !covers(last, frames);
+            let new = !last.covers(frames);
             if new {
                 last = frames;
             }
@@ -206,21 +191,18 @@ fn windows_of(runs: impl Iterator<Item = FrameRange>) -> impl Iterator<Item = Fr
         })
 }
 
-/// `budget`, and what it takes to plant `new` windows in `table`.
+/// `budget`, and what it takes to plant `new` windows.
 fn budget_windows(
     mut budget: Budget,
-    table: &Table<'_, Window<'_>>,
     new: impl Iterator<Item = FrameRange>,
 ) -> Result<usize, Error> {
-    let mut count = 0;
     for frames in new {
         if frames.len() > Order::MAX.frames() {
             return Err(Error::Limit(Limit::ZoneSize));
         }
-        budget = Window::budget(budget, frames);
-        count += 1;
+        budget = Table::<Window>::budget(Window::budget(budget, frames));
     }
-    table.budget(budget, count).bytes()
+    budget.bytes()
 }
 
 /// Builds the window over `frames`, in which `free` is free. It takes over the blocks of the
@@ -231,31 +213,20 @@ fn plant<'a>(
     free: impl Iterator<Item = FrameRange>,
     carver: &mut Carver<'a>,
 ) -> Result<(), Error> {
-    let inner = overlapping(windows, frames);
     let state = State::Free;
     let blocks = free.map(|frames| Block { frames, state });
-    let blocks = blocks.chain(windows[inner.clone()].iter().flat_map(Window::blocks));
+    let blocks = blocks.chain(windows.over(frames).flat_map(Window::blocks));
     let window = Window::build(frames, blocks, carver)?;
-    windows.replace(inner, window);
-    Ok(())
-}
-
-fn overlapping(windows: &[Window<'_>], frames: FrameRange) -> Range<usize> {
-    let first = windows.partition_point(|window| window.frames().end() <= frames.start());
-    first..windows.partition_point(|window| window.frames().start() < frames.end())
-}
-
-fn covers(outer: FrameRange, inner: FrameRange) -> bool {
-    outer.intersection(inner) == inner
+    windows.insert(window, carver)
 }
 
 impl Blocks for Tree<'_> {
     fn block_at(&self, frame: Frame) -> Option<Block> {
-        self.windows[self.window_at(frame)?].block_at(frame)
+        self.windows.find(frame)?.block_at(frame)
     }
 
-    fn managed_runs(&self) -> impl Iterator<Item = FrameRange> {
-        self.managed.runs()
+    fn managed_runs(&self, among: FrameRange) -> impl Iterator<Item = FrameRange> {
+        self.managed.runs_in(among)
     }
 }
 
@@ -294,9 +265,9 @@ impl<'a> Engine<'a> for Tree<'a> {
     }
 
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        let budget = self.managed.budget_to_add(range)?;
+        let budget = Sections::<()>::budget_to_add(Budget::default(), range)?;
         let new = self.windows_to_add(range).into_iter().flatten();
-        budget_windows(budget, &self.windows, new)
+        budget_windows(budget, new)
     }
 
     fn add_range(
@@ -307,7 +278,6 @@ impl<'a> Engine<'a> for Tree<'a> {
         self.managed.admit(range)?;
         let mut carver = Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
         let new = self.windows_to_add(range).into_iter().flatten();
-        self.windows.reserve(new.clone().count(), &mut carver)?;
         for frames in new {
             plant(&mut self.windows, frames, core::iter::empty(), &mut carver)?;
         }
@@ -333,7 +303,7 @@ impl<'a> Engine<'a> for Tree<'a> {
     }
 
     fn for_each_free_run(&self, visit: &mut dyn FnMut(FrameRange)) {
-        joined(self.free_blocks()).for_each(visit);
+        joined(self.free_blocks(FrameRange::ALL)).for_each(visit);
     }
 
     fn check(&self) -> Result<(), Broken> {

@@ -4,7 +4,8 @@ use crate::classic::testing::assert_noticed;
 
 /// Node 8 stands for frames 0..4, node 9 for 4..8, and node 15 for the padding.
 fn overwrite(tree: &mut Tree<'_>, index: usize, order: u32, state: State) {
-    tree.windows[0].nodes[index] = Node::whole(order, Some(state));
+    let window = tree.windows.find_mut(Frame::new(0)).unwrap();
+    window.nodes[index] = Node::whole(order, Some(state));
 }
 
 #[test]

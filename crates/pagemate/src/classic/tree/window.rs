@@ -5,16 +5,24 @@
 
 use super::node::{Node, continued};
 use crate::classic::blocks::{Block, State};
+use crate::classic::table::Entry;
 use crate::error::{Broken, Error, Invariant};
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange, Order};
 
 const ROOT: usize = 1;
 
-#[derive(Default)]
 pub(super) struct Window<'a> {
     first: usize,
     pub(super) nodes: &'a mut [Node],
+}
+
+impl Entry for Window<'_> {
+    /// The frames under the root, padding included.
+    #[inline]
+    fn frames(&self) -> FrameRange {
+        FrameRange::new(Frame::new(self.first), self.leaves())
+    }
 }
 
 impl<'a> Window<'a> {
@@ -42,11 +50,6 @@ impl<'a> Window<'a> {
             nodes[index] = Node::join(nodes[2 * index], nodes[2 * index + 1]);
         }
         Ok(Self { first, nodes })
-    }
-
-    /// The frames under the root, padding included.
-    pub(super) fn frames(&self) -> FrameRange {
-        FrameRange::new(Frame::new(self.first), self.leaves())
     }
 
     /// The free block in which the leftmost fit for `order` lies.
