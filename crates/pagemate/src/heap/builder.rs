@@ -125,7 +125,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         PageMap::largest_alignment_at(self.direct_map)
     }
 
-    fn plan(&self, pages: usize) -> Result<Plan, Error> {
+    fn plan(&self, pages: usize) -> Result<Plan<'a>, Error> {
         let (settings, page_size) = (self.settings, self.map.page_size());
         let memory = pages
             .saturating_mul(page_size.bytes())

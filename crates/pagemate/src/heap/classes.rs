@@ -28,7 +28,7 @@ fn sizes(policy: SlabPolicy) -> impl Iterator<Item = usize> + Clone {
 }
 
 /// The shapes of the classes. Each is aligned to the largest power of two in its size.
-fn shapes(plan: Plan, largest_align: usize) -> impl Iterator<Item = Shape> + Clone {
+fn shapes(plan: Plan<'_>, largest_align: usize) -> impl Iterator<Item = Shape> + Clone {
     // Only a size beyond a slab has no shape, and the largest class is well below that.
     sizes(plan.policy).filter_map(move |size| {
         let contents = Contents {
@@ -99,8 +99,8 @@ impl<'a, P: Platform> Classes<'a, P> {
     }
 }
 
-impl Plan {
-    pub(super) fn capacity(self, shape: &Shape) -> Capacity {
+impl<'a> Plan<'a> {
+    pub(super) fn capacity(self, shape: &Shape) -> Capacity<'a> {
         Capacity::new(shape, self.policy, self.memory, self.cpus)
     }
 }

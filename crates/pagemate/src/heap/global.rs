@@ -8,7 +8,7 @@ use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use super::region::length_for;
+use super::region_length::Outset;
 use super::region_source::{RegionSource, TreeSource};
 use super::{Heap, HeapSettings};
 use crate::atomic::Ordering;
@@ -17,10 +17,13 @@ use crate::error::{Error, MisuseKind};
 use crate::memory::Memory;
 use crate::platform::{Platform, RawMutex, without_unwinding};
 use crate::slab::{Misuse, PageSource};
-use crate::units::PageSize;
+use crate::units::{FrameRange, PageSize};
 
 /// How often the out-of-memory hook is called for one request.
 const GROWTH_ATTEMPTS: usize = 8;
+/// The shortest first region that is advised. A shorter one gets small pages, which the heap keeps,
+/// and for which it needs more metadata.
+const ADVISED_AT_FIRST: usize = 256 << 10;
 
 const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is set up already");
 
@@ -33,6 +36,7 @@ pub struct Shortfall {
     /// The request.
     pub layout: Layout,
     /// The length of a region that would serve it, with its metadata and alignment.
+    /// [`GlobalHeap::advised_bytes`] gives a better one, for where there is a choice.
     pub region_bytes: usize,
 }
 
@@ -124,7 +128,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     }
 
     /// With pages of this size. The default is 4 KiB, and down to 256 bytes where that makes
-    /// fewer than 128 pages.
+    /// fewer than 128 pages, or fewer than 64 in the first region.
     #[must_use]
     pub const fn page_size(mut self, page_size: PageSize) -> Self {
         self.page_size = Some(page_size);
@@ -190,6 +194,48 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
         self.if_ready()
     }
 
+    /// As [`Heap::free_bytes`], and 0 while it has no memory.
+    pub fn free_bytes(&self) -> usize {
+        self.get().map_or(0, Heap::free_bytes)
+    }
+
+    /// As [`Heap::largest_request`], and 0 while it has no memory.
+    pub fn largest_request(&self) -> usize {
+        self.get().map_or(0, Heap::largest_request)
+    }
+
+    /// The length that the out-of-memory hook does best to add: twice `shortfall.region_bytes`, a
+    /// quarter of what the heap has, or 256 KiB to begin with, whichever is most.
+    ///
+    /// An object cannot span regions. So a buffer that keeps growing leaves one behind at each
+    /// step if they are only just long enough, and the heap takes ten times what is live. With
+    /// this length it takes at most four times, and the metadata for that.
+    ///
+    /// ```
+    /// use std::alloc::{GlobalAlloc, Layout};
+    /// use pagemate::{heap::GlobalHeap, platform::Threads};
+    ///
+    /// static HEAP: GlobalHeap<Threads> = GlobalHeap::new(Threads).on_out_of_memory(|heap, lack| {
+    ///     let region = Box::new_uninit_slice(heap.advised_bytes(lack));
+    ///     heap.add_region(Box::leak(region)).is_ok()
+    /// });
+    ///
+    /// let layout = Layout::new::<[u8; 1_000_000]>();
+    /// // SAFETY: the layout has a size, and is that of the buffer.
+    /// unsafe {
+    ///     let buffer = HEAP.alloc(layout);
+    ///     assert_eq!(HEAP.realloc(buffer, layout, 1_500_000), buffer);
+    /// }
+    /// ```
+    pub fn advised_bytes(&self, shortfall: Shortfall) -> usize {
+        let least = self.if_ready().map_or(ADVISED_AT_FIRST, |heap| {
+            let pages: usize = heap.supply.map.runs().map(FrameRange::len).sum();
+            (pages / 4) << heap.page_size().shift()
+        });
+        let doubled = shortfall.region_bytes.checked_mul(2);
+        doubled.unwrap_or(shortfall.region_bytes).max(least)
+    }
+
     #[inline(always)]
     fn if_ready(&self) -> Option<&Heap<'static, S>> {
         // SAFETY: the flag is set after the heap is written.
@@ -218,14 +264,15 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     }
 
     fn heap_in(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<Heap<'static, S>, Error> {
-        let page_size = self.page_size_for(region.len());
-        Heap::start(self.platform.clone(), region, page_size, self.settings)
+        Heap::start(self.outset(), region)
     }
 
-    fn page_size_for(&self, length: usize) -> PageSize {
-        let bytes = (length.max(self.settings.expected_bytes) / 128).clamp(256, 4096);
-        let fitting = PageSize::new(1 << bytes.ilog2());
-        self.page_size.or(fitting).unwrap_or(PageSize::SIZE_4K)
+    fn outset(&self) -> Outset<'static, S> {
+        Outset {
+            platform: self.platform.clone(),
+            page_size: self.page_size,
+            settings: self.settings,
+        }
     }
 
     /// Tries `attempt` on the heap, and again after each success of the hook.
@@ -266,17 +313,10 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
         let size = layout.pad_to_align().size();
         let rounding = size.min(32 << 10) * if self.settings.debug { 4 } else { 1 } / 2;
         let wanted = size.checked_add(rounding)?.checked_add(layout.align())?;
-        if let Some(heap) = self.if_ready() {
-            return length_for(
-                wanted,
-                |_| heap.page_size(),
-                |_, pages| heap.needs_to_add(pages),
-            );
+        match self.if_ready() {
+            Some(heap) => heap.length_for(wanted),
+            None => self.outset().ample_length_for(wanted),
         }
-        let page_size = |length| self.page_size_for(length);
-        length_for(wanted, page_size, |length, pages| {
-            Heap::<S>::needs_to_start(&self.platform, pages, page_size(length), self.settings)
-        })
     }
 
     #[cold]

@@ -28,6 +28,7 @@ mod typed;
 mod region_source;
 
 mod region;
+mod region_length;
 
 mod global;
 
@@ -53,7 +54,7 @@ use core::fmt;
 
 use crate::atomic::AtomicUsize;
 use crate::memory::{Hooks, Memory, Shortage};
-use crate::slab::{SlabPolicy, Supply, Surplus};
+use crate::slab::{Cpus, SlabPolicy, Supply, Surplus};
 use crate::units::PageSize;
 use classes::Classes;
 use registry::Registry;
@@ -86,7 +87,7 @@ pub struct Heap<'a, S: PageSource> {
     classes: Classes<'a, S::Platform>,
     /// Those of the calls which name none.
     terms: Terms,
-    plan: Plan,
+    plan: Plan<'a>,
     supply: Supply<'a, S>,
     registry: Registry<'a, S::Platform>,
     large_pages: AtomicUsize,
@@ -95,11 +96,11 @@ pub struct Heap<'a, S: PageSource> {
 
 /// The figures by which every cache of a heap is sized.
 #[derive(Clone, Copy, Debug)]
-struct Plan {
+struct Plan<'a> {
     policy: SlabPolicy,
     /// The bytes that the heap expects to have.
     memory: usize,
-    cpus: usize,
+    cpus: Cpus<'a>,
     debug: bool,
 }
 

@@ -4,16 +4,14 @@
 
 use core::mem::MaybeUninit;
 
+use super::region_length::{Needs, Outset, as_regions, length_for, overhead};
 use super::region_source::{Bytes, RegionSource};
 use super::{Heap, HeapSettings};
-use crate::error::Error;
-use crate::map::{MemoryMap, Region};
+use crate::error::{Error, Limit};
+use crate::map::MemoryMap;
 use crate::memory::Memory;
 use crate::platform::Platform;
-use crate::units::{Frame, FrameRange, Order, PageSize};
-
-/// The bytes of metadata that the page allocator and the heap need for some pages.
-type Needs = Result<[usize; 2], Error>;
+use crate::units::{FrameRange, PageSize};
 
 impl<'a, P: Platform + Clone> Heap<'a, Memory<'a, P>> {
     /// Sets up a zoned page allocator and a heap over `region`, with all metadata at its front.
@@ -22,15 +20,20 @@ impl<'a, P: Platform + Clone> Heap<'a, Memory<'a, P>> {
     ///
     /// # Errors
     ///
-    /// [`Error::MetadataTooSmall`] if no page would be left, and then nothing is written; or
-    /// [`Error::Limit`].
+    /// [`Error::MetadataTooSmall`] if no page would be left, with a length that will do at any
+    /// address; or [`Error::Limit`]. Nothing is written then.
     pub fn in_region(
         platform: P,
         region: &'a mut [MaybeUninit<u8>],
         page_size: PageSize,
         settings: HeapSettings<'a>,
     ) -> Result<Self, Error> {
-        Self::start(platform, region, page_size, settings)
+        let outset = Outset {
+            platform,
+            page_size: Some(page_size),
+            settings,
+        };
+        Self::start(outset, region)
     }
 }
 
@@ -40,90 +43,67 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
     ///
     /// # Errors
     ///
-    /// [`Error::MetadataTooSmall`] if no page would be left, and then nothing is written; or what
-    /// [`Memory::add_range`] refuses.
+    /// [`Error::MetadataTooSmall`] if no page would be left, with a length that will do at any
+    /// address; or what [`Memory::add_range`] or [`add_range`](Self::add_range) refuses. Neither
+    /// has the region then, and nothing is written.
     pub fn add_region(&self, region: &'a mut [MaybeUninit<u8>]) -> Result<(), Error> {
-        let needs = |pages| self.needs_to_add(pages);
-        let ([for_pages, for_heap], pages) = divide(region, self.page_size(), needs)?;
-        let address = pages.start().number() << self.page_size().shift();
-        let frames = FrameRange::new(self.supply.map.frame_at(address), pages.len());
+        let frames_of = |pages: FrameRange| {
+            let address = pages.start().number() << self.page_size().shift();
+            FrameRange::new(self.supply.map.frame_at(address), pages.len())
+        };
+        let needs = |pages| self.needs_to_add(frames_of(pages));
+        let ([for_pages, for_heap], pages) = divide(region, self.page_size(), &needs)?
+            .ok_or_else(|| too_small(self.length_for(1)))?;
+        let frames = frames_of(pages);
+        self.check_add_range(frames, for_heap.len())?;
+        self.source().extend(frames, for_pages)?;
+        self.supply.hints.fresh_room.set(frames);
         // SAFETY: the frames are those whose direct map is the rest of the region, which is lent
         // for `'a` and was exposed.
-        unsafe { self.add_range(frames, for_heap)? };
-        self.source().extend(frames, for_pages)
+        unsafe { self.add_range(frames, for_heap) }
     }
 
-    pub(super) fn start(
-        platform: S::Platform,
-        region: Bytes<'a>,
-        page_size: PageSize,
-        settings: HeapSettings<'a>,
-    ) -> Result<Self, Error> {
-        let settings = settings.expect_bytes(region.len().max(settings.expected_bytes));
-        let needs = |pages| Self::needs_to_start(&platform, pages, page_size, settings);
-        let ([for_pages, for_heap], pages) = divide(region, page_size, needs)?;
+    pub(super) fn start(outset: Outset<'a, S>, region: Bytes<'a>) -> Result<Self, Error> {
+        let (page_size, settings) = outset.choices_for(region.len());
+        let needs = |pages| outset.needs(pages, page_size, settings);
+        let ([for_pages, for_heap], pages) =
+            divide(region, page_size, &needs)?.ok_or_else(|| too_small(outset.length_for(1)))?;
         let regions = as_regions(pages, page_size);
         let map = MemoryMap::new(&regions, page_size)?;
-        let source = S::start(platform, map, settings.cpus_for(0)?, for_pages)?;
+        let source = S::start(outset.platform, map, settings, for_pages)?;
+        let builder = Self::builder(map).settings(settings);
         // SAFETY: the map is the rest of the region, which is lent for `'a` and was exposed.
-        unsafe {
-            Self::builder(map)
-                .settings(settings)
-                .build(source, for_heap)
-        }
+        let heap = unsafe { builder.build(source, for_heap)? };
+        heap.supply.hints.fresh_room.set(pages);
+        Ok(heap)
     }
 
-    pub(super) fn needs_to_start(
-        platform: &S::Platform,
-        pages: FrameRange,
-        page_size: PageSize,
-        settings: HeapSettings<'a>,
-    ) -> Needs {
-        let regions = as_regions(pages, page_size);
-        let map = MemoryMap::new(&regions, page_size)?;
-        let for_pages = S::bytes_to_start(platform, map, settings.cpus_for(0)?)?;
-        let heap = Self::builder(map).settings(settings);
-        Ok([for_pages, heap.metadata_bytes()?])
+    /// The length of a further region that has `wanted` bytes in whole pages, wherever it lies.
+    pub(super) fn length_for(&self, wanted: usize) -> Option<usize> {
+        let needs = |frames| self.needs_to_add(frames);
+        length_for(wanted, &|length| overhead(length, self.page_size(), &needs))
     }
 
-    pub(super) fn needs_to_add(&self, pages: FrameRange) -> Needs {
+    fn needs_to_add(&self, frames: FrameRange) -> Needs {
         Ok([
-            self.source().bytes_to_extend(pages)?,
-            self.metadata_bytes_to_add(pages)?,
+            self.source().bytes_to_extend(frames)?,
+            self.metadata_bytes_to_add(frames)?,
         ])
     }
 }
 
-/// The length of a region that has `wanted` bytes in whole pages beside its metadata, wherever it
-/// lies. `page_size` and `needs` are told the length under consideration.
-pub(super) fn length_for(
-    wanted: usize,
-    page_size: impl Fn(usize) -> PageSize,
-    needs: impl Fn(usize, FrameRange) -> Needs,
-) -> Option<usize> {
-    let mut length = wanted;
-    loop {
-        let page_size = page_size(length);
-        // Metadata is largest for pages that only just reach into one more pageblock.
-        let first = Frame::new(Order::PAGEBLOCK.frames() - 1);
-        let pages = FrameRange::new(first, page_size.frames_for(length).checked_add(1)?);
-        let [for_pages, for_heap] = needs(length, pages).ok()?;
-        let parts = [for_pages, for_heap, page_size.bytes().checked_mul(3)?];
-        let enough = parts.into_iter().try_fold(wanted, usize::checked_add)?;
-        if enough <= length {
-            return Some(length);
-        }
-        length = enough.checked_add(enough / 32)?;
-    }
+fn too_small(enough: Option<usize>) -> Error {
+    let with_length = |needed| Error::MetadataTooSmall { needed };
+    enough.map_or(Error::Limit(Limit::AddressWidth), with_length)
 }
 
 /// Cuts the metadata of the page allocator and of the heap from the front of `region`, and returns
-/// the pages behind them.
-fn divide(
-    region: Bytes<'_>,
+/// the pages behind them, numbered by their addresses. `None` if there would be none.
+fn divide<'a>(
+    region: Bytes<'a>,
     page_size: PageSize,
-    needs: impl Fn(FrameRange) -> Needs,
-) -> Result<([Bytes<'_>; 2], FrameRange), Error> {
+    needs: &dyn Fn(FrameRange) -> Needs,
+) -> Result<Option<([Bytes<'a>; 2], FrameRange)>, Error> {
     let (start, len) = (region.as_ptr().addr(), region.len());
     let pages_behind = |metadata: usize| {
         let first = page_size.frames_for(start.saturating_add(metadata));
@@ -139,20 +119,13 @@ fn divide(
         let metadata = for_pages.saturating_add(for_heap);
         let rest = pages_behind(metadata);
         if rest.is_empty() {
-            let needed = metadata.saturating_add(2 * page_size.bytes());
-            return Err(Error::MetadataTooSmall { needed });
+            return Ok(None);
         }
         if guesses >= 2 && rest.len() >= pages.len() {
             let (metadata, managed) = region.split_at_mut(metadata);
             managed.as_mut_ptr().expose_provenance();
-            return Ok((metadata.split_at_mut(for_pages).into(), pages));
+            return Ok(Some((metadata.split_at_mut(for_pages).into(), pages)));
         }
         (pages, guesses) = (rest, guesses + 1);
     }
-}
-
-fn as_regions(pages: FrameRange, page_size: PageSize) -> [Region; 1] {
-    [Region::usable(
-        page_size.address_of(pages.start())..page_size.address_of(pages.end()),
-    )]
 }

@@ -4,11 +4,12 @@
 
 use core::mem::MaybeUninit;
 
+use super::HeapSettings;
 use crate::classic::Tree;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::map::MemoryMap;
-use crate::memory::Memory;
+use crate::memory::{Builder, Memory};
 use crate::platform::Platform;
 use crate::slab::{EngineSource, PageSource};
 use crate::units::{FrameRange, Order};
@@ -25,13 +26,13 @@ pub trait RegionSource<'a>: PageSource + Sized {
     fn bytes_to_start(
         platform: &Self::Platform,
         map: MemoryMap,
-        cpus: usize,
+        settings: HeapSettings,
     ) -> Result<usize, Error>;
     #[doc(hidden)]
     fn start(
         platform: Self::Platform,
         map: MemoryMap,
-        cpus: usize,
+        settings: HeapSettings,
         metadata: Bytes<'a>,
     ) -> Result<Self, Error>;
     #[doc(hidden)]
@@ -40,15 +41,31 @@ pub trait RegionSource<'a>: PageSource + Sized {
     fn extend(&self, range: FrameRange, metadata: Bytes<'a>) -> Result<(), Error>;
 }
 
+fn zones_for<'m, P: Platform>(
+    platform: P,
+    map: MemoryMap<'m>,
+    settings: HeapSettings<'m>,
+) -> Result<Builder<'m, P>, Error> {
+    let (builder, cpus) = (Memory::builder(map, platform), settings.cpus_for(0)?);
+    Ok(builder.cpus(cpus.slots).cpu_ids(cpus.ids))
+}
+
 impl<'a, P: Platform + Clone> RegionSource<'a> for Memory<'a, P> {
-    fn bytes_to_start(platform: &P, map: MemoryMap, cpus: usize) -> Result<usize, Error> {
-        Memory::builder(map, platform.clone())
-            .cpus(cpus)
-            .metadata_bytes()
+    fn bytes_to_start(
+        platform: &P,
+        map: MemoryMap,
+        settings: HeapSettings,
+    ) -> Result<usize, Error> {
+        zones_for(platform.clone(), map, settings)?.metadata_bytes()
     }
 
-    fn start(platform: P, map: MemoryMap, cpus: usize, metadata: Bytes<'a>) -> Result<Self, Error> {
-        Memory::builder(map, platform).cpus(cpus).build(metadata)
+    fn start(
+        platform: P,
+        map: MemoryMap,
+        settings: HeapSettings,
+        metadata: Bytes<'a>,
+    ) -> Result<Self, Error> {
+        zones_for(platform, map, settings)?.build(metadata)
     }
 
     fn bytes_to_extend(&self, range: FrameRange) -> Result<usize, Error> {
@@ -61,12 +78,17 @@ impl<'a, P: Platform + Clone> RegionSource<'a> for Memory<'a, P> {
 }
 
 impl<'a, P: Platform> RegionSource<'a> for TreeSource<'a, P> {
-    fn bytes_to_start(_: &P, map: MemoryMap, _: usize) -> Result<usize, Error> {
+    fn bytes_to_start(_: &P, map: MemoryMap, _: HeapSettings) -> Result<usize, Error> {
         Ok(Tree::metadata_bytes(map)?.saturating_add(Self::metadata_bytes(map)?))
     }
 
-    fn start(platform: P, map: MemoryMap, cpus: usize, metadata: Bytes<'a>) -> Result<Self, Error> {
-        let needed = Self::bytes_to_start(&platform, map, cpus)?;
+    fn start(
+        platform: P,
+        map: MemoryMap,
+        settings: HeapSettings,
+        metadata: Bytes<'a>,
+    ) -> Result<Self, Error> {
+        let needed = Self::bytes_to_start(&platform, map, settings)?;
         let parts = metadata.split_at_mut_checked(Tree::metadata_bytes(map)?);
         let (for_tree, for_marks) = parts.ok_or(Error::MetadataTooSmall { needed })?;
         let tree = Tree::new(map, Order::MAX, for_tree)?;

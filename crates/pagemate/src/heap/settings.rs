@@ -4,17 +4,20 @@ use core::fmt;
 
 use crate::error::{Error, Limit};
 use crate::request::{MigrateType, Urgency, ZoneKind};
-use crate::slab::{Misuse, MisuseHook, Terms};
+use crate::slab::{Cpus, Misuse, MisuseHook, Terms};
 use crate::units::CpuId;
 
 /// The memory for which one more CPU gets arrays of its own.
 const BYTES_PER_CPU: usize = 64 << 10;
+/// And the memory for which a gap in their numbers is put up with.
+const BYTES_PER_GAP: usize = 8 << 10;
 
 /// The settings of a heap. The defaults are one CPU, no debug mode and no hook.
 #[derive(Clone, Copy)]
 #[must_use]
 pub struct HeapSettings<'a> {
-    pub(super) cpus: usize,
+    cpus: usize,
+    cpu_ids: &'a [CpuId],
     pub(super) debug: bool,
     pub(super) terms: Terms,
     pub(super) expected_bytes: usize,
@@ -26,6 +29,7 @@ impl<'a> HeapSettings<'a> {
     pub const fn new() -> Self {
         Self {
             cpus: 1,
+            cpu_ids: &[],
             debug: false,
             terms: Terms::new(),
             expected_bytes: 0,
@@ -36,6 +40,13 @@ impl<'a> HeapSettings<'a> {
     /// Gives `count` CPUs a fast path of their own, as far as there are 64 KiB for each.
     pub const fn cpus(mut self, count: usize) -> Self {
         self.cpus = count;
+        self
+    }
+
+    /// As [`cpus`](Self::cpus), for CPUs whose numbers have gaps, as APIC ids and hart ids do. Each
+    /// gap counts as 8 KiB. On a heap with less memory than that, CPUs share fast paths.
+    pub const fn cpu_ids(mut self, ids: &'a [CpuId]) -> Self {
+        self.cpu_ids = ids;
         self
     }
 
@@ -61,7 +72,7 @@ impl<'a> HeapSettings<'a> {
 
     /// Chooses size classes, slabs and per-CPU arrays for `bytes` of memory, where a heap starts
     /// with less than it will have. A heap that keeps its metadata in its first region takes the
-    /// hint only as far as that region can afford; as a rule, 1 MiB affords any.
+    /// hint only as far as its metadata stays within a quarter of that region.
     pub const fn expect_bytes(mut self, bytes: usize) -> Self {
         self.expected_bytes = bytes;
         self
@@ -75,11 +86,22 @@ impl<'a> HeapSettings<'a> {
     }
 
     /// The CPUs that get arrays of their own, on a heap that starts with `memory` bytes.
-    pub(super) fn cpus_for(&self, memory: usize) -> Result<usize, Error> {
-        if !(1..=CpuId::LIMIT).contains(&self.cpus) {
+    pub(super) fn cpus_for(&self, memory: usize) -> Result<Cpus<'a>, Error> {
+        let (memory, ids) = (memory.max(self.expected_bytes), self.cpu_ids);
+        let ends = ids.iter().map(|id| id.index().saturating_add(1));
+        let slots = ends.max().unwrap_or(self.cpus);
+        if !(1..=CpuId::LIMIT).contains(&slots) {
             return Err(Error::Limit(Limit::Cpus));
         }
-        Ok((memory.max(self.expected_bytes) / BYTES_PER_CPU).clamp(1, self.cpus))
+        let mut all = Cpus {
+            ids,
+            ..Cpus::first(slots)
+        };
+        all.count = (0..slots).filter(|&number| all.has(number)).count();
+        if all.count * BYTES_PER_CPU + (slots - all.count) * BYTES_PER_GAP <= memory {
+            return Ok(all);
+        }
+        Ok(Cpus::first((memory / BYTES_PER_CPU).clamp(1, all.count)))
     }
 }
 
@@ -93,6 +115,7 @@ impl fmt::Debug for HeapSettings<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("HeapSettings")
             .field("cpus", &self.cpus)
+            .field("cpu_ids", &self.cpu_ids)
             .field("debug", &self.debug)
             .field("terms", &self.terms)
             .field("expected_bytes", &self.expected_bytes)

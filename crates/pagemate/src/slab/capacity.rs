@@ -1,32 +1,56 @@
 //! How long a cache's arrays are, and the lent memory that they are cut from.
 
-use core::iter::repeat_n;
-
 use super::shape::{Shape, SlabPolicy};
 use super::sheaf::Sheaf;
 use super::slots::Slot;
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::units::CpuId;
+
+/// The CPUs that get arrays of their own.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cpus<'a> {
+    pub(crate) count: usize,
+    /// One more than the highest number.
+    pub(crate) slots: usize,
+    /// The numbers, if they have gaps. A gap has a lock, but no array.
+    pub(crate) ids: &'a [CpuId],
+}
+
+impl Cpus<'_> {
+    /// Those numbered from 0 up.
+    pub(crate) const fn first(count: usize) -> Self {
+        Self {
+            count,
+            slots: count,
+            ids: &[],
+        }
+    }
+
+    pub(crate) fn has(self, number: usize) -> bool {
+        self.ids.is_empty() || self.ids.contains(&CpuId::new(number))
+    }
+}
 
 /// How much free memory a cache may sit on.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Capacity {
-    cpus: usize,
+pub(crate) struct Capacity<'a> {
+    cpus: Cpus<'a>,
     sheaf: usize,
     barn: usize,
 }
 
-impl Capacity {
+impl<'a> Capacity<'a> {
     /// The slots of an array that fill a cache line.
     const LINE: usize = 8;
 
     /// For a cache of `shape` on a heap of `memory` bytes.
-    pub(crate) fn new(shape: &Shape, policy: SlabPolicy, memory: usize, cpus: usize) -> Self {
-        let bytes = (memory / cpus / 256).min(256 << 10);
+    pub(crate) fn new(shape: &Shape, policy: SlabPolicy, memory: usize, cpus: Cpus<'a>) -> Self {
+        let bytes = (memory / cpus.count / 256).min(256 << 10);
         let most = if policy.is_tight() { Self::LINE } else { 64 };
         let sheaf = usize::from(!shape.debug) * (bytes / shape.slot()).clamp(2, most);
-        let has_barn = cpus > 1 && !policy.is_tight();
+        let has_barn = cpus.count > 1 && !policy.is_tight();
         Self {
             cpus,
             sheaf,
@@ -36,7 +60,7 @@ impl Capacity {
 
     /// The unused slots that keep one CPU's array off the next one's cache lines.
     fn gap(self) -> usize {
-        usize::from(self.cpus > 1 && self.sheaf > 0) * (Self::LINE - 1)
+        usize::from(self.cpus.count > 1 && self.sheaf > 0) * (Self::LINE - 1)
     }
 }
 
@@ -48,7 +72,10 @@ pub(crate) struct Stock<'a, P: Platform> {
 
 impl<'a, P: Platform> Stock<'a, P> {
     /// `budget` with room for what [`new`](Self::new) carves.
-    pub(crate) fn budget(budget: Budget, caches: impl Iterator<Item = Capacity> + Clone) -> Budget {
+    pub(crate) fn budget<'c>(
+        budget: Budget,
+        caches: impl Iterator<Item = Capacity<'c>> + Clone,
+    ) -> Budget {
         let [slots, sheaves, barns] = Self::counts(caches);
         budget
             .slice::<Slot>(slots)
@@ -56,9 +83,9 @@ impl<'a, P: Platform> Stock<'a, P> {
             .slice::<Sheaf>(barns)
     }
 
-    pub(crate) fn new(
+    pub(crate) fn new<'c>(
         platform: &P,
-        caches: impl Iterator<Item = Capacity> + Clone,
+        caches: impl Iterator<Item = Capacity<'c>> + Clone,
         carver: &mut Carver<'a>,
     ) -> Result<Self, Error> {
         let [slots, sheaves, barns] = Self::counts(caches.clone());
@@ -72,8 +99,10 @@ impl<'a, P: Platform> Stock<'a, P> {
             .filter(|cache| cache.barn > 0)
             .map(|cache| (cache.barn, 0));
         let barns = carver.slice(barns, |_| cut(of_barns.next().unwrap_or_default()))?;
-        let mut of_sheaves =
-            caches.flat_map(|cache| repeat_n((cache.sheaf, cache.gap()), cache.cpus));
+        let mut of_sheaves = caches.flat_map(|cache| {
+            let array = move |cpu| cache.cpus.has(cpu).then_some((cache.sheaf, cache.gap()));
+            (0..cache.cpus.slots).map(move |cpu| array(cpu).unwrap_or_default())
+        });
         let sheaf = |_| Locked::new(platform, cut(of_sheaves.next().unwrap_or_default()));
         let sheaves = carver.slice(sheaves, sheaf)?;
         Ok(Self { sheaves, barns })
@@ -84,7 +113,7 @@ impl<'a, P: Platform> Stock<'a, P> {
         &mut self,
         capacity: Capacity,
     ) -> Result<PerCpu<'a, P, Sheaf<'a>>, Error> {
-        let sheaves = self.sheaves.split_off(..capacity.cpus);
+        let sheaves = self.sheaves.split_off(..capacity.cpus.slots);
         sheaves
             .and_then(PerCpu::new)
             .ok_or(Error::Limit(Limit::Cpus))
@@ -96,12 +125,12 @@ impl<'a, P: Platform> Stock<'a, P> {
     }
 
     /// The slots, sheaves and barns of `caches`.
-    fn counts(caches: impl Iterator<Item = Capacity>) -> [usize; 3] {
+    fn counts<'c>(caches: impl Iterator<Item = Capacity<'c>>) -> [usize; 3] {
         caches.fold([0; 3], |[slots, sheaves, barns], cache| {
-            let own = cache.cpus * (cache.sheaf + cache.gap()) + cache.barn;
+            let own = cache.cpus.count * (cache.sheaf + cache.gap()) + cache.barn;
             [
                 slots + own,
-                sheaves + cache.cpus,
+                sheaves + cache.cpus.slots,
                 barns + usize::from(cache.barn > 0),
             ]
         })
@@ -116,7 +145,8 @@ mod tests {
     #[test]
     fn only_the_arrays_of_several_cpus_are_kept_apart_and_only_a_barn_costs_one() {
         let counts = |cpus, sheaf, barn| {
-            let twice = repeat_n(Capacity { cpus, sheaf, barn }, 2);
+            let cpus = Cpus::first(cpus);
+            let twice = core::iter::repeat_n(Capacity { cpus, sheaf, barn }, 2);
             Stock::<SingleCore>::counts(twice).map(|count| count / 2)
         };
         assert_eq!(counts(1, 64, 0), [64, 1, 0]);

@@ -16,6 +16,7 @@ mod page_map;
 mod source;
 
 mod engine_source;
+mod free_runs;
 mod search;
 mod zoned_source;
 
@@ -39,7 +40,7 @@ pub use source::PageSource;
 pub use terms::Terms;
 
 pub(crate) use cache::{Identity, SlabCache};
-pub(crate) use capacity::{Capacity, Stock};
+pub(crate) use capacity::{Capacity, Cpus, Stock};
 pub(crate) use depot::Surplus;
 pub(crate) use misuse_log::MisuseHook;
 pub(crate) use page_map::{Entry, PageMap, Spot, Use};

@@ -232,6 +232,11 @@ impl<'a> PageMap<'a> {
         joined(self.ranges.over(FrameRange::ALL).map(|(_, frames)| frames))
     }
 
+    /// The pages of the longest range that was known at set-up.
+    pub(super) fn longest_range(&self) -> usize {
+        self.longest.entries.len()
+    }
+
     /// The first run of `frames` that has entries, or no frames.
     pub(crate) fn first_known(&self, frames: FrameRange) -> FrameRange {
         let mut runs = joined(self.ranges.over(frames).map(|(_, part)| part));

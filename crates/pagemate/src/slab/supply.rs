@@ -93,7 +93,8 @@ impl<'a, S: PageSource> Supply<'a, S> {
                 self.held.fetch_sub(old, Ordering::Relaxed);
                 self.count_taken(new);
             }
-            if done && new < old {
+            // Where memory is not scarce, the source knows better which node and zone to use.
+            if done && new < old && self.held_and_peak().1 >= self.map.longest_range() / 2 {
                 self.hints.fresh_room.set(self.frames(tail, count));
             }
             done

@@ -28,7 +28,7 @@ fn verdict(damage: fn(&PageMap, &mut Depot, Slab)) -> Result<(), Invariant> {
         debug: false,
     };
     let shape = Shape::new(contents, policy).unwrap();
-    let capacity = Capacity::new(&shape, policy, 1 << 30, 1);
+    let capacity = Capacity::new(&shape, policy, 1 << 30, Cpus::first(1));
     let stock = &mut Stock::new(&SingleCore, once(capacity), carver).unwrap();
     let cache = SlabCache::new(&SingleCore, shape, capacity, None, stock).unwrap();
     let slabs = cache.slabs(&map);

@@ -2,8 +2,8 @@
 
 #![allow(unsafe_code)]
 
+use super::free_runs::for_each_run;
 use super::source::{Known, PageSource, known_parts, longer};
-use crate::engine::Engine;
 use crate::error::Error;
 use crate::memory::{Memory, ZoneCell};
 use crate::platform::Platform;
@@ -52,7 +52,7 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
 
     fn longest_spare_run(&self, urgency: Urgency, known: Known) -> FrameRange {
         let mut longest = FrameRange::from(0..0);
-        let mut weigh = |(run, zone): (FrameRange, Option<usize>)| {
+        for_each_run(self, &mut |run, zone| {
             if run.len() > longest.len()
                 && let Some(zone) = zone.and_then(|zone| self.zone_cells().get(zone))
             {
@@ -61,18 +61,7 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
                     |part: FrameRange| FrameRange::new(part.start(), part.len().min(room));
                 longest = known_parts(known, run).map(allowed).fold(longest, longer);
             }
-        };
-        // The blocks come by address. A run ends with its zone.
-        let mut run = (FrameRange::from(0..0), None);
-        self.for_each_free(&mut |block| {
-            let zone = self.zone_number(block.start());
-            if (block.start(), zone) == (run.0.end(), run.1) {
-                run.0 = run.0.hull(block);
-            } else {
-                weigh(core::mem::replace(&mut run, (block, zone)));
-            }
         });
-        weigh(run);
         longest
     }
 }

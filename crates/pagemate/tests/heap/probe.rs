@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 
 use pagemate::heap::PageSource;
 use pagemate::platform::{Platform, RawMutex, SpinLock};
-use pagemate::{CpuId, Error, Frame, FrameRange, Request, Scarcity};
+use pagemate::{CpuId, Error, Frame, FrameRange, Request, Scarcity, Urgency};
 
 use crate::rig::{Pages, current_cpu};
 
@@ -15,6 +15,7 @@ thread_local! {
     static MASKED: Cell<bool> = const { Cell::new(false) };
     static HANDLER: Cell<Option<NonNull<dyn Fn()>>> = const { Cell::new(None) };
     static LOCKS: RefCell<Option<Vec<usize>>> = const { RefCell::new(None) };
+    static REQUESTS: RefCell<Option<Vec<Request>>> = const { RefCell::new(None) };
     static CALLS: Cell<usize> = const { Cell::new(0) };
     static OUTAGE: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
 }
@@ -104,7 +105,14 @@ pub(crate) fn with_outage(outage: Range<usize>, work: impl FnOnce()) -> usize {
     CALLS.get()
 }
 
-/// A source that obeys [`with_outage`].
+/// The requests for pages that `work` makes.
+pub(crate) fn requests_of(work: impl FnOnce()) -> Vec<Request> {
+    REQUESTS.set(Some(Vec::new()));
+    work();
+    REQUESTS.take().unwrap()
+}
+
+/// A source that obeys [`with_outage`], and reports to [`requests_of`].
 pub(crate) struct Faulty<'s, P>(pub(crate) &'s dyn Pages<Platform = P>);
 
 fn is_up() -> bool {
@@ -120,6 +128,7 @@ unsafe impl<P: Platform> PageSource for Faulty<'_, P> {
     }
 
     fn take_pages(&self, request: Request) -> Result<Frame, Error> {
+        REQUESTS.with_borrow_mut(|log| log.as_mut().map(|log| log.push(request)));
         if !is_up() {
             return Err(Error::OutOfMemory(Scarcity::Exhausted));
         }
@@ -132,6 +141,18 @@ unsafe impl<P: Platform> PageSource for Faulty<'_, P> {
 
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         is_up() && unsafe { self.0.resize_pages(pages, count) }
+    }
+
+    fn spare_pages(&self, urgency: Urgency, known: &dyn Fn(FrameRange) -> FrameRange) -> usize {
+        self.0.spare_pages(urgency, known)
+    }
+
+    fn longest_spare_run(
+        &self,
+        urgency: Urgency,
+        known: &dyn Fn(FrameRange) -> FrameRange,
+    ) -> FrameRange {
+        self.0.longest_spare_run(urgency, known)
     }
 }
 

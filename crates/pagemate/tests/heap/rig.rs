@@ -152,6 +152,10 @@ pub(crate) struct Machine<'s> {
     pub(crate) page: usize,
     /// The number of reserved pages, spread evenly.
     pub(crate) holes: usize,
+    /// The pages by which the direct map is off a great boundary.
+    pub(crate) skew: usize,
+    /// The physical addresses that the heap is told of, if not all.
+    pub(crate) mapped: Option<&'s [Region]>,
     pub(crate) settings: HeapSettings<'s>,
 }
 
@@ -161,6 +165,8 @@ impl Machine<'_> {
         bytes: 32 * MIB,
         page: 4 * KIB,
         holes: 0,
+        skew: 0,
+        mapped: None,
         settings: HeapSettings::new().cpus(4),
     };
 
@@ -178,7 +184,7 @@ impl Machine<'_> {
 
     /// Runs `test`, which must free all it takes, and sees that every page comes back.
     pub(crate) fn run_on<P: Platform>(self, platform: P, test: impl FnOnce(&TestHeap<P>)) {
-        let ram = Ram::new(self.bytes);
+        let ram = Ram::new(self.bytes + self.skew * self.page);
         let hole = |index| self.bytes / self.page * index / (self.holes + 1) * self.page;
         let holes = (1..=self.holes).map(|index| hole(index) as u64);
         let mut regions = vec![Region::usable(0..self.bytes as u64)];
@@ -186,9 +192,11 @@ impl Machine<'_> {
         let map = MemoryMap::new(&regions, PageSize::new(self.page).unwrap()).unwrap();
         self.with_source(map, platform, |source| {
             let source: &dyn Pages<Platform = P> = &Faulty(source);
-            let builder = Heap::builder(map)
+            let mapped =
+                (self.mapped).map_or(map, |it| MemoryMap::new(it, map.page_size()).unwrap());
+            let builder = Heap::builder(mapped)
                 .settings(self.settings)
-                .direct_map(ram.start());
+                .direct_map(ram.start() + self.skew * self.page);
             let mut bytes = Box::new_uninit_slice(builder.metadata_bytes().unwrap());
             let heap = unsafe { builder.build(source, &mut bytes) }.unwrap();
             test(&heap);
