@@ -50,23 +50,6 @@ impl Default for Layout {
 }
 
 impl Layout {
-    /// Puts the regions in order, so that the map is read in linear time. Its meaning stays: where
-    /// the RAM of two nodes overlaps, the entry that was listed first counts.
-    pub fn sort_regions(&mut self) {
-        let (mut ram, mut reserved) = (RangeMap::new(), RangeSet::new());
-        let regions = self.regions.drain(..).rev();
-        for region in regions.filter(|region| !region.bytes().is_empty()) {
-            match region.node() {
-                Some(node) => ram.insert(region.bytes(), node),
-                None => reserved.insert(region.bytes()),
-            }
-        }
-        let ram = ram.into_iter();
-        let ram = ram.map(|(bytes, node)| Region::usable_on(node, bytes));
-        let reserved = reserved.into_iter().map(Region::reserved);
-        self.regions.extend(ram.chain(reserved));
-    }
-
     /// The memory map, once it is seen to have usable pages and to keep within the limits.
     pub fn map(&self) -> Result<MemoryMap<'_>> {
         let map = MemoryMap::new(&self.regions, self.page_size)
@@ -85,4 +68,21 @@ impl Layout {
             _ => Ok(map),
         }
     }
+}
+
+/// `regions` in an order that is read in linear time. Their meaning stays: where the RAM of two
+/// nodes overlaps, the entry that was listed first counts.
+pub fn sorted(regions: Vec<Region>) -> Vec<Region> {
+    let (mut ram, mut reserved) = (RangeMap::new(), RangeSet::new());
+    let regions = regions.into_iter().rev();
+    for region in regions.filter(|region| !region.bytes().is_empty()) {
+        match region.node() {
+            Some(node) => ram.insert(region.bytes(), node),
+            None => reserved.insert(region.bytes()),
+        }
+    }
+    let ram = ram.into_iter();
+    let ram = ram.map(|(bytes, node)| Region::usable_on(node, bytes));
+    ram.chain(reserved.into_iter().map(Region::reserved))
+        .collect()
 }

@@ -11,12 +11,15 @@ use std::ops::Range;
 
 use pagemate::Region;
 
-use super::{hex_pair, inclusive, normalised, push};
+use super::push;
+use super::text::{hex_pair, inclusive, normalised};
 use crate::error::{Error, Result};
 use crate::input::Lines;
 
 /// Memory that a driver added has the driver's name after this.
 const RAM: &str = "system ram";
+/// 32-bit ARM lists RAM that lies above 4 GiB again, at the address that it had during boot.
+const ALIAS: &str = "alias)";
 
 /// The regions that `lines` lists, if it is a copy of `/proc/iomem`.
 pub(super) fn read(mut lines: Lines<'_>) -> Result<Option<Vec<Region>>> {
@@ -24,7 +27,7 @@ pub(super) fn read(mut lines: Lines<'_>) -> Result<Option<Vec<Region>>> {
     let (mut regions, mut recognised, mut all_zero) = (Vec::new(), false, true);
     let (mut ram, mut nested) = (0..0, 0..0);
     while let Some(line) = lines.next_line()? {
-        let text = normalised(&line.text());
+        let text = normalised(line.text().trim_start_matches(['>', ' ']));
         let at_line = |cause| Error::at_line(&name, line.number, cause);
         let (range, owner) = text.split_once(':').unwrap_or((&text, ""));
         let owner = owner.trim();
@@ -41,6 +44,9 @@ pub(super) fn read(mut lines: Lines<'_>) -> Result<Option<Vec<Region>>> {
         recognised = true;
         all_zero &= pair == (0, 0);
         let bytes = inclusive(pair).map_err(at_line)?;
+        if owner.ends_with(ALIAS) {
+            continue;
+        }
         if owner.starts_with(RAM) && !holds(&ram, &bytes) {
             ram = bytes.clone();
             push(&mut regions, Region::usable(bytes)).map_err(at_line)?;

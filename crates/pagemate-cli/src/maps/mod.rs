@@ -1,28 +1,30 @@
 //! Memory maps as machines give them, recognised by their content.
 
 mod device_tree;
-mod e820;
 mod iomem;
+mod log;
+mod text;
 
-use std::ops::Range;
 use std::path::Path;
 
 use pagemate::Region;
 
 use crate::error::{Error, Result};
 use crate::input::{Input, Lines};
-use crate::layout::{Layout, RANGE_LIMIT};
+use crate::layout::{Layout, RANGE_LIMIT, sorted};
 use crate::output;
-use crate::script::{Script, setup};
+use crate::script::Script;
+use log::{Reading, Source};
 
 /// The most bytes that a map can have, after decompression.
 const SIZE_LIMIT: u64 = 64 << 20;
 
 const WHAT_IS_READ: &str = "\
 A map is one of:
-  a boot log with BIOS-e820: lines    sudo dmesg > map.txt
+  a Linux boot log, from its start    journalctl -k > map.txt
   /proc/iomem, read as root           sudo cat /proc/iomem > map.txt
   a flattened device tree             sudo cat /sys/firmware/fdt > map.dtb
+  the UEFI shell's memory map         memmap > map.txt
   a script's ram and reserve lines    echo 'ram 0x100000..0x8000000' > map.txt";
 
 /// A memory map that has been read. Its layout has usable pages, and keeps within the limits.
@@ -52,42 +54,20 @@ impl Map {
     pub fn read(input: Input<'_>) -> Result<Self> {
         let name = input.name().to_owned();
         let bytes = input.into_bytes(SIZE_LIMIT)?;
-        let lines = || Input::new(&*name, &bytes[..]).map(Input::into_lines);
         let in_file = |cause| Error::bad_input(format_args!("{name}: {cause}"));
         let mut warnings = Vec::new();
-
         let (format, mut layout) = if bytes.starts_with(&device_tree::MAGIC) {
-            (
-                "a device tree",
-                device_tree::read(&bytes, &mut warnings).map_err(in_file)?,
-            )
-        } else if let Some(regions) = e820::read(lines()?)? {
-            (
-                "an e820 table",
-                Layout {
-                    regions,
-                    ..Layout::default()
-                },
-            )
-        } else if let Some(regions) = iomem::read(lines()?)? {
-            (
-                "a copy of /proc/iomem",
-                Layout {
-                    regions,
-                    ..Layout::default()
-                },
-            )
-        } else if has_setup(lines()?)? {
-            let script = Script::read(lines()?)?;
-            let passed_over = |line| format!("line {line} was passed over as a title");
-            warnings.extend(script.heading.iter().map(passed_over));
-            ("a script", script.layout)
+            let layout = device_tree::read(&bytes, &mut warnings).map_err(in_file)?;
+            ("a device tree", layout)
         } else {
-            return Err(not_a_map(&name, &bytes));
+            read_text(&name, &bytes, &mut warnings)?
         };
         layout.linux_zones = true;
-        layout.sort_regions();
-        layout.map().map_err(|error| in_file(error.to_string()))?;
+        if let Err(error) = layout.map() {
+            // A warning may name the cause.
+            let error = in_file(error.to_string());
+            return Err(warnings.iter().fold(error, |all, it| all.with_advice(it)));
+        }
         Ok(Self {
             name,
             format,
@@ -97,63 +77,102 @@ impl Map {
     }
 }
 
-/// Whether any of `lines` starts like a script's set-up.
-fn has_setup(mut lines: Lines<'_>) -> Result<bool> {
-    while let Some(line) = lines.next_line()? {
-        if setup::apply(&line.text(), &mut Layout::default()) != Ok(false) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
-fn not_a_map(name: &str, bytes: &[u8]) -> Error {
-    let cause = if bytes.trim_ascii().is_empty() {
-        "is empty"
-    } else if memchr::memmem::find(bytes, b"/dts-v1/").is_some() {
-        "is the source of a device tree: compile it with `dtc -O dtb`"
-    } else {
-        "is not a memory map"
+/// The name of the format that `bytes` have, and their machine.
+fn read_text(
+    name: &str,
+    bytes: &[u8],
+    warnings: &mut Vec<String>,
+) -> Result<(&'static str, Layout)> {
+    let lines = || Input::new(name, bytes).map(Input::into_lines);
+    let of = |regions| Layout {
+        regions: sorted(regions),
+        ..Layout::default()
     };
-    Error::bad_input(format_args!("{name} {cause}")).with_advice(WHAT_IS_READ)
+    let log = log::read(lines()?)?;
+    // A report may hold both a log and /proc/iomem, which knows more than node ranges do.
+    let is_ram = |region: &Region| region.node().is_some();
+    let iomem = match &log {
+        None => iomem::read(lines()?)?,
+        Some(log) if log.has_table => None,
+        Some(_) => (iomem::read(lines()?).ok().flatten()).filter(|all| all.iter().any(is_ram)),
+    };
+    if let Some(regions) = iomem {
+        return Ok(("a copy of /proc/iomem", of(regions)));
+    }
+    if let Some(Reading {
+        source,
+        regions,
+        warnings: doubts,
+        ..
+    }) = log
+    {
+        warnings.extend(doubts);
+        let format = match source {
+            Source::Table => "an e820 table",
+            Source::NodeRanges => "a boot log's node ranges",
+            Source::Efi => "a UEFI memory map",
+        };
+        return Ok((format, of(regions)));
+    }
+    match Script::read(lines()?) {
+        Ok(script) => {
+            let passed_over = |line| format!("line {line} was passed over as a title");
+            warnings.extend(script.heading.iter().map(passed_over));
+            Ok(("a script", script.layout))
+        }
+        Err(mistake) if Script::is_meant(lines()?)? => Err(mistake),
+        Err(_) => Err(not_a_map(name, lines()?)?),
+    }
 }
 
-/// Appends `region`, unless that passes the limit.
-fn push(regions: &mut Vec<Region>, region: Region) -> Result<(), String> {
-    if regions.len() == RANGE_LIMIT {
+fn not_a_map(name: &str, mut lines: Lines<'_>) -> Result<Error> {
+    const SIGNS: [(&[&str], &str); 3] = [
+        (
+            &["/dts-v1/", "#address-cells =", "device_type = \""],
+            "is the source of a device tree: compile it with `dtc -O dtb -o map.dtb FILE`, after \
+             `cpp -nostdinc -undef -x assembler-with-cpp` if it has #include lines",
+        ),
+        (
+            &[
+                "Linux version ",
+                " kernel: ",
+                "[    0.",
+                "] usb ",
+                "] systemd[",
+            ],
+            "is a kernel log, but not a memory map: the lines on memory, which come first in a \
+             boot, are missing",
+        ),
+        (
+            &["U-Boot"],
+            "is a boot loader's log, not a memory map: go on to boot Linux",
+        ),
+    ];
+    let (mut is_empty, mut likeliest) = (true, SIGNS.len());
+    while let Some(line) = lines.next_line()? {
+        let text = line.text();
+        is_empty &= text.trim().is_empty();
+        let shows = |(signs, _): &(&[&str], _)| signs.iter().any(|sign| text.contains(sign));
+        likeliest = SIGNS[..likeliest]
+            .iter()
+            .position(shows)
+            .unwrap_or(likeliest);
+    }
+    let cause = match SIGNS.get(likeliest) {
+        Some((_, cause)) => cause,
+        None if is_empty => "is empty",
+        None => "is not a memory map",
+    };
+    Ok(Error::bad_input(format_args!("{name} {cause}")).with_advice(WHAT_IS_READ))
+}
+
+/// Appends `entry`, unless that passes the limit.
+fn push<T>(entries: &mut Vec<T>, entry: T) -> Result<(), String> {
+    if entries.len() >= RANGE_LIMIT {
         return Err(format!("the map passes the limit of {RANGE_LIMIT} ranges"));
     }
-    regions.push(region);
+    entries.push(entry);
     Ok(())
-}
-
-/// Reads `START-END` in hexadecimal, with or without `0x` and blanks.
-fn hex_pair(text: &str) -> Option<(u64, u64)> {
-    let hex = |text: &str| {
-        let text = text.trim();
-        u64::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok()
-    };
-    // A word processor turns the hyphen into a dash.
-    let (start, end) = text.split_once(['-', '\u{2013}'])?;
-    Some((hex(start)?, hex(end)?))
-}
-
-/// The addresses from `first` to `last`, both included.
-fn inclusive((first, last): (u64, u64)) -> Result<Range<u64>, String> {
-    if last < first {
-        return Err(format!(
-            "the range ends at {last:#x}, before its start at {first:#x}"
-        ));
-    }
-    Ok(first..last.saturating_add(1))
-}
-
-/// `text` in lower case, with single spaces between its words and none around them.
-fn normalised(text: &str) -> String {
-    text.split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ")
-        .to_ascii_lowercase()
 }
 
 #[cfg(test)]

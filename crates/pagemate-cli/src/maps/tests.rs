@@ -1,19 +1,14 @@
-use dtoolkit::memreserve::MemoryReservation;
-use dtoolkit::model::{DeviceTree, DeviceTreeNode, DeviceTreeProperty};
-
 use super::*;
 
 const E820: &str = include_str!("../../tests/data/e820.txt");
 const IOMEM: &str = include_str!("../../tests/data/iomem.txt");
-const VIRT: &[u8] = include_bytes!("../../tests/data/virt.dtb");
-const VIRT_NUMA: &[u8] = include_bytes!("../../tests/data/virt-numa.dtb");
 
-fn read(bytes: impl AsRef<[u8]>) -> Result<Map> {
+pub(super) fn read(bytes: impl AsRef<[u8]>) -> Result<Map> {
     Map::read(Input::new("test", bytes.as_ref())?)
 }
 
 /// Each run's first frame, end and node.
-fn runs(bytes: impl AsRef<[u8]>) -> Vec<(usize, usize, usize)> {
+pub(super) fn runs(bytes: impl AsRef<[u8]>) -> Vec<(usize, usize, usize)> {
     let layout = read(bytes).unwrap().layout;
     let runs = layout.map().unwrap().runs();
     runs.map(|run| {
@@ -26,8 +21,12 @@ fn runs(bytes: impl AsRef<[u8]>) -> Vec<(usize, usize, usize)> {
     .collect()
 }
 
-fn refusal(bytes: impl AsRef<[u8]>) -> String {
+pub(super) fn refusal(bytes: impl AsRef<[u8]>) -> String {
     read(bytes).unwrap_err().to_string()
+}
+
+pub(super) fn warnings(bytes: impl AsRef<[u8]>) -> String {
+    read(bytes).unwrap().warnings.join("\n")
 }
 
 #[test]
@@ -74,6 +73,31 @@ fn iomem_gives_system_ram_less_what_is_nested_in_it() {
 }
 
 #[test]
+fn an_alias_of_ram_is_no_more_ram() {
+    let iomem = "80000000-8fffffff : System RAM (boot alias)\n\
+                 \x20 88000000-88ffffff : Crash kernel (boot alias)\n\
+                 800000000-80fffffff : System RAM\n";
+    assert_eq!(runs(iomem), [(0x80_0000, 0x81_0000, 0)]);
+}
+
+#[test]
+fn one_line_does_not_make_a_script() {
+    for (text, cause) in [
+        ("U-Boot 2023.04\nRAM Configuration:\n", "boot loader's log"),
+        (
+            "My board\nRAM 2 GiB DDR4\nFlash 16 MiB\n",
+            "not a memory map",
+        ),
+        ("Host\ncpus 4\nmodel A\nvendor B\n", "not a memory map"),
+        ("/ {\ncpus {\n#address-cells = <1>;\n", "dtc"),
+        ("[ 9.1] usb 1-1: new device\n", "come first in a boot"),
+        ("My board\nram 1,5G\n", "line 2: the comma"),
+    ] {
+        assert!(refusal(text).contains(cause), "{}", refusal(text));
+    }
+}
+
+#[test]
 fn a_script_gives_its_ram_less_its_reservations() {
     let script = "RAM 1m\nreserve 0x8000..0x10000\nram 2M..3M node 1\na = alloc 5\n";
     assert_eq!(runs(script), [(0, 8, 0), (16, 256, 0), (512, 768, 1)]);
@@ -93,81 +117,6 @@ fn a_long_map_in_no_order_is_sorted_and_keeps_its_meaning() {
         (2 << 18, 3 << 18, 0),
     ];
     assert_eq!(runs[100_000..], rest);
-}
-
-#[test]
-fn device_trees_give_memory_nodes_and_distances() {
-    assert_eq!(runs([VIRT, &[0; 999]].concat()), [(0x80000, 0x88000, 0)]);
-    assert_eq!(
-        runs(VIRT_NUMA),
-        [(0x80000, 0x90000, 0), (0x90000, 0xc0000, 1)]
-    );
-    let layout = read(VIRT_NUMA).unwrap().layout;
-    assert_eq!(layout.distances, [10, 21, 21, 10]);
-    assert_eq!(layout.cpu_nodes.last().map(|node| node.index()), Some(1));
-}
-
-fn node(name: &str, properties: &[(&str, &[u32])]) -> DeviceTreeNode {
-    let mut node = DeviceTreeNode::new(name).unwrap();
-    for (name, cells) in properties {
-        let value: Vec<u8> = cells.iter().flat_map(|cell| cell.to_be_bytes()).collect();
-        node.add_property(DeviceTreeProperty::new(*name, value).unwrap());
-    }
-    node
-}
-
-#[test]
-fn a_device_tree_s_reservations_and_disabled_nodes_are_left_out() {
-    let mut tree = DeviceTree::new();
-    tree.root
-        .add_child(node("memory@0", &[("reg", &[0, 0, 0x10000, 1, 0, 0x4000])]));
-    let mut disabled = node("memory@20000", &[("reg", &[0, 0x20000, 0x1000])]);
-    disabled.add_property(DeviceTreeProperty::new("status", "disabled").unwrap());
-    tree.root.add_child(disabled);
-    tree.root.add_child(node(
-        "memory@30000",
-        &[("reg", &[0, 0x30000, 0x1000]), ("numa-node-id", &[1])],
-    ));
-    tree.root
-        .add_child(node("distance-map", &[("distance-matrix", &[0, 1, 32])]));
-    let mut reserved = node(
-        "reserved-memory",
-        &[("#address-cells", &[1]), ("#size-cells", &[1])],
-    );
-    reserved.add_child(node("firmware@2000", &[("reg", &[0x2000, 0x1001])]));
-    reserved.add_child(node("pool", &[("size", &[0x1000])]));
-    tree.root.add_child(reserved);
-    tree.memory_reservations
-        .push(MemoryReservation::new(0xf000, 0x1000));
-
-    let bytes = tree.to_dtb();
-    assert_eq!(
-        runs(&bytes),
-        [
-            (0, 2, 0),
-            (4, 15, 0),
-            (0x30, 0x31, 1),
-            (0x10_0000, 0x10_0004, 0)
-        ]
-    );
-    let map = read(&bytes).unwrap();
-    assert_eq!(map.layout.distances, [10, 32, 32, 10]);
-    assert!(map.warnings[0].contains("`pool`"));
-}
-
-#[test]
-fn a_damaged_device_tree_is_read_or_refused_without_a_panic() {
-    let mut rng = fastrand::Rng::with_seed(3);
-    let mut refused = 0;
-    for _ in 0..4000 {
-        let mut bytes = VIRT_NUMA.to_vec();
-        for _ in 0..rng.usize(1..3) {
-            let at = rng.usize(1..bytes.len() / 4) * 4 + 3;
-            bytes[at] = if rng.bool() { rng.u8(..10) } else { rng.u8(..) };
-        }
-        refused += usize::from(read(bytes).is_err());
-    }
-    assert!((500..3500).contains(&refused), "{refused}");
 }
 
 #[test]
@@ -207,6 +156,5 @@ fn what_cannot_be_used_is_refused_with_the_line_and_the_cause() {
     ] {
         assert!(refusal(text).contains(cause), "{}", refusal(text));
     }
-    assert!(refusal(&VIRT[..1000]).contains("cut off"));
     assert!(refusal("\n".repeat((64 << 20) + 1)).contains("limit of 64 MiB"));
 }

@@ -6,7 +6,7 @@ use super::statement::Statement;
 use super::words::{Mistake, Words, is_numeric, nearest};
 use crate::error::{Error, Result};
 use crate::input::Lines;
-use crate::layout::Layout;
+use crate::layout::{Layout, sorted};
 
 /// The most lines that a title, a banner or a shell's prompts above a script may take.
 const HEADING_LIMIT: usize = 20;
@@ -45,7 +45,7 @@ impl Script {
                 _ => Error::at_line(&name, line, mistake),
             });
         }
-        reader.script.layout.sort_regions();
+        reader.script.layout.regions = sorted(reader.script.layout.regions);
         if let Err(error) = reader.script.layout.map() {
             return Err(Error::at_line(&name, reader.last_setup, error));
         }
@@ -53,6 +53,31 @@ impl Script {
             name,
             ..reader.script
         })
+    }
+
+    /// Whether `lines` were meant as a script, so that their first mistake is worth telling: they
+    /// have a set-up, and what starts like a script outweighs the rest.
+    pub fn is_meant(mut lines: Lines<'_>) -> Result<bool> {
+        let (mut has_setup, mut balance) = (false, 0i64);
+        while let Some(line) = lines.next_line()? {
+            let text = line.text();
+            let mut words = Words::new(&text);
+            let (Some(first), second) = (words.next(), words.next()) else {
+                continue;
+            };
+            let keyword = first.to_lowercase();
+            let is_setup = setup::KEYWORDS.contains(&&*keyword) && second.is_some_and(is_numeric);
+            let is_statement = parse::KEYWORDS.contains(&&*keyword)
+                || matches!(words.next(), Some("alloc" | "malloc"));
+            has_setup |= is_setup;
+            // Boot loaders write `RAM`, and scripts mostly `ram`.
+            balance += match (is_setup || is_statement, first == keyword) {
+                (true, true) => 2,
+                (true, false) => 1,
+                (false, _) => -1,
+            };
+        }
+        Ok(has_setup && balance > 0)
     }
 }
 
