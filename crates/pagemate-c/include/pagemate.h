@@ -915,6 +915,18 @@ int pagemate_free_pages(struct pagemate *pm, void *first, size_t count);
 size_t pagemate_free_page_count(const struct pagemate *pm);
 
 /**
+ * The bytes that pagemate_malloc can still hand out without the help of hooks: those of free slots,
+ * and of the pages above the reserves. No one request need get them all. 0 without a heap.
+ */
+size_t pagemate_free_bytes(const struct pagemate *pm);
+
+/**
+ * A size that pagemate_malloc is sure to serve if nobody else calls meanwhile, and that is close to
+ * the largest; or 0. It shrinks the heap and looks at all free memory, so it is slow.
+ */
+size_t pagemate_largest_request(struct pagemate *pm);
+
+/**
  * Allocates `size` bytes, aligned to 16 if they are more than 8, and a power of two below 64 KiB
  * to itself. With 4 KiB pages, 64 KiB and more cost exactly their pages. Size 0 gives NULL.
  */
@@ -1046,7 +1058,7 @@ int pagemate_metadata_bytes_to_add(const struct pagemate *pm,
 
 /**
  * Takes over `count` frames from `first` on `node`, all free, while other CPUs allocate.
- * `metadata` stays lent; with a heap, even after PAGEMATE_E_FOREIGN_PAGEBLOCK or PAGEMATE_E_LIMIT.
+ * `metadata` stays lent, unless the call is refused: that changes nothing.
  */
 int pagemate_add_range(struct pagemate *pm,
                        unsigned int node,

@@ -11,7 +11,10 @@ use pagemate::{Cause, Engine, Error, Frame, FrameRange, Memory, Mover, NodeId, O
 use crate::config::{
     Hooks, PAGEMATE_CAUSE_BACKGROUND, PAGEMATE_CAUSE_DIRECT, PAGEMATE_CAUSE_NODE_LOCAL, Shortage,
 };
-use crate::error::{Code, PAGEMATE_E_EXHAUSTED, PAGEMATE_E_FRAGMENTED, Result};
+use crate::error::{
+    Code, PAGEMATE_E_EXHAUSTED, PAGEMATE_E_FRAGMENTED, PAGEMATE_E_OCCUPIED, PAGEMATE_E_WATERMARK,
+    Result,
+};
 use crate::foreign::Sealed;
 use crate::objects::Objects;
 use crate::pages::{Pages, Zoned};
@@ -122,15 +125,20 @@ impl Allocator {
         }
     }
 
-    /// Makes up for what a textbook engine lacks: it has no hook to shrink the heap by, and may
+    /// Tries again with the heap's idle pages. No hook has asked for them if the engine is a
+    /// textbook one, or the request cannot block or names its frames. A textbook engine may also
     /// have looked for a whole block where the count is no power of two.
     #[cold]
     pub(crate) fn retry(&self, request: &Request, refusal: Code) -> Result<Frame> {
-        let scarce = matches!(refusal.0, PAGEMATE_E_EXHAUSTED | PAGEMATE_E_FRAGMENTED);
-        if !scarce || self.pages.zoned().is_ok() {
+        let lacks_room = [
+            PAGEMATE_E_EXHAUSTED,
+            PAGEMATE_E_FRAGMENTED,
+            PAGEMATE_E_WATERMARK,
+            PAGEMATE_E_OCCUPIED,
+        ];
+        if !lacks_room.contains(&refusal.0) || (self.shrink() == 0 && self.pages.zoned().is_ok()) {
             return Err(refusal);
         }
-        self.shrink();
         let as_block = request.count <= self.top.frames() && request.count.is_power_of_two();
         self.pages.alloc(&request.translate(as_block)?)
     }

@@ -8,14 +8,13 @@ use crate::error::{Code, Result, status};
 use crate::foreign::{Room, deliver, deliver_optional, total};
 use crate::frames::range;
 use crate::handle::{Allocator, Pagemate};
+use crate::objects::Objects;
 
 /// The bytes of metadata that the heap and the engine need for `range`.
 fn needs(pm: &Allocator, range: FrameRange) -> Result<[usize; 2]> {
-    let mapped = pm.mapping.mapped(range);
-    let heap = pm.heap.get().filter(|_| !mapped.is_empty());
     let for_pages = pm.engine(|engine| engine.metadata_bytes_to_add(range))??;
-    let for_heap = heap.map_or(Ok(0), |heap| heap.metadata_bytes_to_add(mapped))?;
-    Ok([for_heap, for_pages])
+    let for_heap = |heap: &dyn Objects| heap.metadata_bytes_to_add(pm.mapping.mapped(range));
+    Ok([pm.heap.get().map_or(Ok(0), for_heap)?, for_pages])
 }
 
 /// # Safety
@@ -32,12 +31,14 @@ unsafe fn add(
     // SAFETY: the caller's promises are passed on.
     unsafe {
         let mut room = Room::new(metadata, bytes, total([for_heap, for_pages])?)?;
-        // The heap must know the frames before it can be handed one.
-        if for_heap > 0 {
-            let mapped = pm.mapping.mapped(range);
-            pm.heap()?.add_range(mapped, room.take(for_heap)?)?;
-        }
-        pm.pages.add_range(node, range, room.take(for_pages)?)
+        let (for_heap, for_pages) = (room.take(for_heap)?, room.take(for_pages)?);
+        let (heap, mapped) = (pm.heap.get(), pm.mapping.mapped(range));
+        // The engine goes between the heap's check and its change, so that both refuse in time. It
+        // also lets only one through of two calls for the same frames. Until the heap knows them,
+        // it takes its pages elsewhere.
+        heap.map_or(Ok(()), |heap| heap.check_add_range(mapped))?;
+        pm.pages.add_range(node, range, for_pages)?;
+        heap.map_or(Ok(()), |heap| heap.add_range(mapped, for_heap))
     }
 }
 
@@ -57,7 +58,7 @@ pub unsafe extern "C" fn pagemate_metadata_bytes_to_add(
 }
 
 /// Takes over `count` frames from `first` on `node`, all free, while other CPUs allocate.
-/// `metadata` stays lent; with a heap, even after PAGEMATE_E_FOREIGN_PAGEBLOCK or PAGEMATE_E_LIMIT.
+/// `metadata` stays lent, unless the call is refused: that changes nothing.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_add_range(
     pm: *mut Pagemate,
@@ -94,8 +95,8 @@ unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result
     let length = length.min(usize::MAX - base.addr());
     let (page_size, (frame, offset)) = (pm.mapping.page_size, pm.mapping.frame_of(base));
     let end = frame.number() + (offset.saturating_add(length) >> page_size.shift());
-    // Set-up writes to the front before it looks for overlaps, and a region that is given a second
-    // time has live metadata there. No allocation has this size, so nothing is freed.
+    // A region that is given a second time has live metadata at its front, which no engine knows
+    // to refuse. No allocation has this size, so nothing is freed.
     let managed =
         |number| pm.pages.free_sized(Frame::new(number), usize::MAX) != Err(Code::WILD_FREE);
     let mut front = 0;
@@ -107,7 +108,10 @@ unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result
         let rest = FrameRange::from(first..end);
         let needed = total(needs(pm, rest)?)?;
         if needed <= front {
-            if (frame.number()..end).any(managed) {
+            let all = FrameRange::from(frame.number()..end);
+            // The heap also remembers a region that is offline.
+            let known = pm.heap.get().is_some_and(|heap| heap.knows_any(all));
+            if known || all.numbers().any(managed) {
                 return Err(Code::ALREADY_MANAGED);
             }
             // SAFETY: the front and the rest are distinct parts of the memory that is lent.

@@ -108,6 +108,22 @@ pub unsafe extern "C" fn pagemate_free_page_count(pm: *const Pagemate) -> usize 
     count.unwrap_or(0)
 }
 
+/// The bytes that pagemate_malloc can still hand out without the help of hooks: those of free slots,
+/// and of the pages above the reserves. No one request need get them all. 0 without a heap.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_free_bytes(pm: *const Pagemate) -> usize {
+    // SAFETY: the caller vouches for the handle.
+    unsafe { heap_of(pm) }.map_or(0, Objects::free_bytes)
+}
+
+/// A size that pagemate_malloc is sure to serve if nobody else calls meanwhile, and that is close to
+/// the largest; or 0. It shrinks the heap and looks at all free memory, so it is slow.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_largest_request(pm: *mut Pagemate) -> usize {
+    // SAFETY: the caller vouches for the handle.
+    unsafe { heap_of(pm) }.map_or(0, Objects::largest_request)
+}
+
 /// Allocates `size` bytes, aligned to 16 if they are more than 8, and a power of two below 64 KiB
 /// to itself. With 4 KiB pages, 64 KiB and more cost exactly their pages. Size 0 gives NULL.
 #[unsafe(no_mangle)]

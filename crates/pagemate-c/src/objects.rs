@@ -72,7 +72,12 @@ pub(crate) trait Objects: Sync {
     fn check(&self) -> Result;
     fn stats(&self) -> HeapStats;
     fn slabinfo(&self, out: &mut dyn fmt::Write) -> fmt::Result;
+    fn free_bytes(&self) -> usize;
+    fn largest_request(&self) -> usize;
+    fn knows_any(&self, range: FrameRange) -> bool;
+    /// This and the next two pass over the frames that the heap knows, such as offlined ones.
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize>;
+    fn check_add_range(&self, range: FrameRange) -> Result;
     unsafe fn add_range(&self, range: FrameRange, room: &'static mut [MaybeUninit<u8>]) -> Result;
 
     unsafe fn cache_new(
@@ -98,7 +103,7 @@ fn or_null(result: core::result::Result<NonNull<u8>, Error>) -> *mut c_void {
 #[cold]
 #[inline(never)]
 fn alloc_unaligned<S: PageSource>(heap: &Heap<S>, size: usize) -> *mut c_void {
-    let aligned = heap.alloc_with(size, 1, Urgency::NoWait);
+    let aligned = heap.alloc_on(size, 1, heap.terms().opportunistic());
     or_null(aligned.or_else(|_| heap.alloc(size - 1)))
 }
 
@@ -186,13 +191,44 @@ impl<S: PageSource> Objects for Heap<'static, S> {
         write!(out, "{}", Heap::slabinfo(self))
     }
 
-    fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize> {
-        Ok(Heap::metadata_bytes_to_add(self, range)?)
+    fn free_bytes(&self) -> usize {
+        Heap::free_bytes(self)
     }
 
-    unsafe fn add_range(&self, range: FrameRange, room: &'static mut [MaybeUninit<u8>]) -> Result {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { Heap::add_range(self, range, room) }.map_err(Code::from)
+    fn largest_request(&self) -> usize {
+        Heap::largest_request(self)
+    }
+
+    fn knows_any(&self, range: FrameRange) -> bool {
+        self.unknown_parts(range)
+            .next()
+            .unwrap_or((0..0).into())
+            .len()
+            < range.len()
+    }
+
+    fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize> {
+        self.unknown_parts(range).try_fold(0, |sum, part| {
+            total([sum, Heap::metadata_bytes_to_add(self, part)?])
+        })
+    }
+
+    fn check_add_range(&self, range: FrameRange) -> Result {
+        let check = |part| Heap::check_add_range(self, part, usize::MAX);
+        Ok(self.unknown_parts(range).try_for_each(check)?)
+    }
+
+    unsafe fn add_range(
+        &self,
+        range: FrameRange,
+        mut room: &'static mut [MaybeUninit<u8>],
+    ) -> Result {
+        for part in self.unknown_parts(range) {
+            let bytes = room.split_off_mut(..Heap::metadata_bytes_to_add(self, part)?);
+            // SAFETY: the caller's promise is passed on.
+            unsafe { Heap::add_range(self, part, bytes.unwrap_or_default())? };
+        }
+        Ok(())
     }
 
     unsafe fn cache_new(
