@@ -11,10 +11,8 @@ const ORDER_LIMIT: u64 = 18;
 const FRAME_LIMIT: u64 = 1 << 52;
 /// What `kmalloc(0)` returns.
 const ZERO_SIZE_POINTER: u64 = 0x10;
-/// Where x86-64 had its array of page descriptors before addresses were randomised.
-const OLD_DESCRIPTOR_ARRAY: u64 = 0xffff_ea00_0000_0000;
-/// The size of one of those descriptors.
-pub(super) const DESCRIPTOR_BYTES: u64 = 64;
+/// What a failed allocation records as its frame, in 32 bits.
+const NARROW_FAILURE: u64 = u32::MAX as u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Event {
@@ -36,9 +34,8 @@ pub(super) struct PageEvent {
     pub(super) order: u32,
     /// The flags of an allocation; `None` for a free.
     pub(super) gfp: Option<Gfp>,
-    /// Whether `pfn` could be the byte offset of the page's descriptor, which is what old
-    /// versions of trace-cmd print in place of its index.
-    pub(super) looks_scaled: bool,
+    /// Whether `page=` is just `pfn` past the start of an array, so that `pfn` may be in bytes.
+    pub(super) is_offset: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +50,7 @@ pub(super) enum Defect {
     NoEvent,
     CutOff,
     HiddenPointer,
+    NoFields,
     Field(&'static str),
     OrderTooHigh,
 }
@@ -65,6 +63,9 @@ impl fmt::Display for Defect {
             Self::HiddenPointer => f.write_str(
                 "the pointer is hidden, so it cannot be paired; boot with `no_hash_pointers`",
             ),
+            Self::NoFields => f.write_str(
+                "the event is printed without its fields; `perf script` needs `trace` among its -F",
+            ),
             Self::Field(key) => write!(f, "`{key}=` is missing or malformed"),
             Self::OrderTooHigh => write!(f, "the order is above the limit of {ORDER_LIMIT}"),
         }
@@ -76,6 +77,8 @@ impl fmt::Display for Defect {
 pub(super) enum Kind {
     PageAlloc,
     PageFree,
+    /// A free before Linux 3.3, which may be traced twice.
+    OldPageFree,
     ObjectAlloc,
     ObjectFree,
 }
@@ -85,11 +88,31 @@ impl Kind {
         match name {
             b"mm_page_alloc" => Some(Self::PageAlloc),
             b"mm_page_free" => Some(Self::PageFree),
+            b"mm_page_free_direct" | b"mm_pagevec_free" => Some(Self::OldPageFree),
             b"kmalloc" | b"kmalloc_node" | b"kmem_cache_alloc" | b"kmem_cache_alloc_node" => {
                 Some(Self::ObjectAlloc)
             }
             b"kfree" | b"kmem_cache_free" => Some(Self::ObjectFree),
-            _ => None,
+            // LTTng joins the subsystem to the name.
+            _ => Self::named(name.strip_prefix(b"kmem_").filter(|_| name.len() < 32)?),
+        }
+    }
+
+    /// The kind that has the fields in `text`, if any that is replayed does.
+    pub(super) fn with_fields(text: &[u8]) -> Option<Self> {
+        let fields = Fields::new(text);
+        let has = |key: &str| memchr::memmem::find(text, key.as_bytes()).is_some();
+        if fields.pointer.is_some() {
+            Some(
+                fields
+                    .bytes_req
+                    .map_or(Self::ObjectFree, |_| Self::ObjectAlloc),
+            )
+        } else if fields.gfp_flags.is_some() {
+            Some(Self::PageAlloc)
+        } else {
+            let is_free = fields.order.is_some() && fields.migratetype.is_none() && !has("cold=");
+            is_free.then_some(Self::PageFree)
         }
     }
 
@@ -97,7 +120,10 @@ impl Kind {
     pub(super) fn parse(self, text: &[u8], flags: &mut GfpReader) -> Result<Happening, Defect> {
         let fields = Fields::new(text);
         match self {
-            Self::PageAlloc | Self::PageFree => fields.page(self == Self::PageAlloc, flags),
+            _ if text.is_empty() => Err(Defect::NoFields),
+            Self::PageAlloc | Self::PageFree | Self::OldPageFree => {
+                fields.page(self == Self::PageAlloc, flags)
+            }
             Self::ObjectAlloc | Self::ObjectFree => fields.object(self == Self::ObjectAlloc),
         }
     }
@@ -112,7 +138,7 @@ impl Kind {
                 let bare = pointer.iter().all(u8::is_ascii_hexdigit);
                 bare && text.ends_with(pointer) && !matches!(pointer.len(), 8 | 16)
             }),
-            Self::PageFree => false,
+            Self::PageFree | Self::OldPageFree => false,
         }
     }
 }
@@ -127,6 +153,11 @@ struct Fields<'l> {
     gfp_flags: Option<&'l [u8]>,
     pointer: Option<&'l [u8]>,
     bytes_req: Option<&'l [u8]>,
+}
+
+/// The kernel's array of page descriptors lies at a round address in the upper half.
+fn is_array_start(address: u64) -> bool {
+    address >> 63 == 1 && address.trailing_zeros() >= 32
 }
 
 impl<'l> Fields<'l> {
@@ -163,11 +194,13 @@ impl<'l> Fields<'l> {
     }
 
     fn page(&self, allocated: bool, flags: &mut GfpReader) -> Result<Happening, Defect> {
-        let pfn = self.pfn.and_then(number).ok_or(Defect::Field("pfn"))?;
-        let order = self.order.and_then(decimal).ok_or(Defect::Field("order"))?;
+        let failure = || (self.pfn? == b"-1").then_some(u64::MAX);
+        let pfn = self.pfn.and_then(number).or_else(failure);
+        let pfn = pfn.ok_or(Defect::Field("pfn"))?;
+        let order = self.order.and_then(number).ok_or(Defect::Field("order"))?;
         let page = || self.page.and_then(hexadecimal).unwrap_or(0);
         // The tracepoint stores -1 for a failure, and prints it as 0 beside a null page.
-        if allocated && (pfn == u64::MAX || pfn == 0 && page() == 0) {
+        if allocated && (pfn == u64::MAX || matches!(pfn, 0 | NARROW_FAILURE) && page() == 0) {
             return Ok(Happening::Nothing);
         }
         if pfn >= FRAME_LIMIT {
@@ -176,14 +209,13 @@ impl<'l> Fields<'l> {
         if order > ORDER_LIMIT {
             return Err(Defect::OrderTooHigh);
         }
-        let mut gfp = || flags.read(self.gfp_flags, self.migratetype.and_then(decimal));
+        let mut gfp = || flags.read(self.gfp_flags, self.migratetype.and_then(number));
         let gfp = allocated.then(|| gfp().ok_or(Defect::Field("gfp_flags")));
         Ok(Happening::Page(PageEvent {
             pfn,
             order: order as u32,
             gfp: gfp.transpose()?,
-            looks_scaled: pfn.is_multiple_of(DESCRIPTOR_BYTES)
-                && page() == OLD_DESCRIPTOR_ARRAY + pfn,
+            is_offset: page().checked_sub(pfn).is_some_and(is_array_start),
         }))
     }
 
@@ -191,7 +223,8 @@ impl<'l> Fields<'l> {
         let pointer = match self.pointer {
             Some(b"(nil)" | b"(null)") => 0,
             Some(b"(____ptrval____)" | b"(ptrval)") => return Err(Defect::HiddenPointer),
-            pointer => pointer.and_then(hexadecimal).ok_or(Defect::Field("ptr"))?,
+            pointer => (pointer.and_then(|it| hexadecimal(it).or_else(|| decimal(it))))
+                .ok_or(Defect::Field("ptr"))?,
         };
         if !allocated {
             return Ok(match pointer {

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use pagemate::{MigrateType, Urgency, ZoneKind};
 use serde::{Deserialize, Serialize};
 
-use super::scan::hexadecimal;
+use super::scan::{hexadecimal, number};
 
 // The bits of recent kernels.
 const DMA: u16 = 0x1;
@@ -109,7 +109,7 @@ impl GfpReader {
         let each = || flags.split(|&byte| byte == b'|');
         let named = each().filter_map(bits_of_name).reduce(BitOr::bitor);
         let numbers = each()
-            .filter_map(hexadecimal)
+            .filter_map(|flag| number(flag).or_else(|| hexadecimal(flag)))
             .map(|number| number as u16 & KNOWN);
         let spelling = match (named, numbers.reduce(BitOr::bitor)) {
             (Some(bits), remainder) => Spelling::Names(bits | remainder.unwrap_or(0)),
@@ -205,6 +205,9 @@ mod tests {
             ("0xd20d0", 2, Reclaimable),
             ("0x800d0", 1, Reclaimable),
             ("0xd0", 0, Unmovable),
+            ("3264", 0, Unmovable),
+            ("1051850", 1, Movable),
+            ("77008", 2, Reclaimable),
             ("GFP_OF_THE_FUTURE", 1, Movable),
         ] {
             assert_eq!(parse(flags, number).migrate_type(), expected, "{flags}");

@@ -8,9 +8,11 @@
 //! A task's name can hold anything, so a line is not read from the left: the timestamp is found
 //! first, the event follows it, and the CPU is the nearest number in brackets before it.
 
-use memchr::{memchr_iter, memmem};
+use memchr::memchr_iter;
 
-use super::scan::{decimal, hexadecimal, split_word, without_number};
+use super::dialect;
+use super::event::Kind;
+use super::scan::{decimal, split_word, without_number};
 
 /// The most bytes in the name of a task.
 const TASK_NAME_BYTES: usize = 16;
@@ -23,6 +25,8 @@ pub(super) enum Shape<'l> {
     Lost(Option<u64>),
     /// What the tools print besides events: headers, stack traces, blank lines.
     Furniture,
+    /// Another tracer's line, or a message of the kernel's. It may be an event that was cut off.
+    Aside,
     Unknown,
 }
 
@@ -30,9 +34,16 @@ pub(super) enum Shape<'l> {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct EventText<'l> {
     pub(super) cpu: u64,
-    /// Without the `kmem:` that perf puts before it.
+    /// Without the `kmem:` that perf puts before it. Empty if the line does not name its event.
     pub(super) name: &'l [u8],
     pub(super) fields: &'l [u8],
+}
+
+impl EventText<'_> {
+    /// Whether it is named, and is none of those that are replayed.
+    pub(super) fn is_foreign(&self) -> bool {
+        !self.name.is_empty() && Kind::named(self.name).is_none()
+    }
 }
 
 pub(super) fn shape(line: &[u8]) -> Shape<'_> {
@@ -41,8 +52,9 @@ pub(super) fn shape(line: &[u8]) -> Shape<'_> {
     }
     let line = line.trim_ascii_end();
     match find_event(line) {
-        Some(event) => Shape::Event(event),
-        None => shape_of_other(line.trim_ascii_start()),
+        // A logger's time and `kernel:` have the same shape.
+        Some(event) if event.name != b"kernel" => Shape::Event(event),
+        _ => dialect::shape(line.trim_ascii_start()),
     }
 }
 
@@ -117,43 +129,6 @@ fn cpu(prefix: &[u8]) -> Option<u64> {
         (flags.contains(&b'.') && !flags.contains(&b'-')).then(|| decimal(number))?
     };
     bracketed().or_else(joined)
-}
-
-#[cold]
-fn shape_of_other(line: &[u8]) -> Shape<'_> {
-    let has = |text: &str| memmem::find(line, text.as_bytes()).is_some();
-    let after = |text: &str| Some(&line[memmem::find(line, text.as_bytes())? + text.len()..]);
-    let number_after = |text: &str| decimal(split_word(after(text)?).0);
-    let (first, rest) = split_word(line);
-
-    if has("[LOST ") && has("EVENTS]") {
-        Shape::Lost(number_after("[LOST "))
-    } else if has("EVENTS DROPPED]") {
-        Shape::Lost(number_after("["))
-    } else if has("PERF_RECORD_LOST") {
-        Shape::Lost(number_after(" lost "))
-    } else if let Some((name, fields)) = split_name(line)
-        && first.ends_with(b":")
-        && has("=")
-    {
-        // Printed without its context.
-        Shape::Event(EventText {
-            cpu: 0,
-            name,
-            fields,
-        })
-    } else if line.is_empty()
-        || ["#", "=>", "cpus=", "version = "].iter().any(|start| line.starts_with(start.as_bytes()))
-        || line.ends_with(b" stack trace>")
-        || line.ends_with(b"<stack trace>")
-        || line.starts_with(b"CPU ") && line.ends_with(b" is empty")
-        // A frame of a call chain from perf: `ffffffff8123 symbol+0x10 (object)`.
-        || hexadecimal(first).is_some() && rest.ends_with(b")")
-    {
-        Shape::Furniture
-    } else {
-        Shape::Unknown
-    }
 }
 
 /// The events that a full ring buffer overwrote, if this is the header line that shows it.

@@ -2,13 +2,15 @@
 //!
 //! | Module | Turns | Into |
 //! |---|---|---|
-//! | `scan`, `line` | a line | its CPU, event name and fields |
+//! | `scan`, `line`, `dialect` | a line | its CPU, event name and fields |
 //! | `event`, `gfp` | those fields | an allocation or a free, at the kernel's addresses |
-//! | `reader` | an input | events, and a count of what was lost or unusable |
+//! | `reader`, `scaling`, `flaws` | an input | events, and a count of what was lost or unusable |
 //! | `pages`, `objects` | events | operations on numbered slots, and the trace's own figures |
 //! | `spool` | operations | a temporary file, so that memory does not grow with the trace |
 
+mod dialect;
 mod event;
+mod flaws;
 mod gfp;
 mod line;
 mod live;
@@ -16,6 +18,7 @@ mod objects;
 mod occupancy;
 mod pages;
 mod reader;
+mod scaling;
 mod scan;
 mod slots;
 mod spool;
@@ -32,11 +35,11 @@ use event::{Event, Happening};
 use objects::ObjectResolver;
 use pages::PageResolver;
 
+pub use flaws::Flaws;
 pub use gfp::Gfp;
 pub use objects::{ObjectAction, ObjectFacts, ObjectOp};
 pub use occupancy::{BLOCK_FRAMES, Occupancy, Tally};
 pub use pages::{PageAction, PageBatch, PageFacts, PageOp, SAMPLE_INTERVAL};
-pub use reader::Flaws;
 pub use spool::Spool;
 
 /// Linux 6.12 from boot through a parallel build with gcc, tar and git.

@@ -1,12 +1,13 @@
 //! From an input to its events, with a count of everything that is missing from them.
 
-use std::collections::BTreeMap;
-
 use pagemate::CpuId;
 
-use super::event::{DESCRIPTOR_BYTES, Defect, Event, Happening, Kind};
+use super::dialect;
+use super::event::{Defect, Event, Happening, Kind};
+use super::flaws::Flaws;
 use super::gfp::GfpReader;
-use super::line::{self, Shape};
+use super::line::{self, EventText, Shape};
+use super::scaling::Unscaler;
 use crate::error::{Error, Result};
 use crate::input::{Input, Line};
 use crate::output::counted;
@@ -25,144 +26,213 @@ const BINARY_FORMATS: [(&[u8], &str, &str); 4] = [
     (b"PERFFILE", "perf.data", "perf script -i"),
 ];
 
-/// So many events in a row must look scaled for the whole trace to be taken as scaled.
-const SCALING_EVIDENCE: usize = 256;
-
-/// What a trace lacks.
-#[derive(Clone, Debug, Default)]
-pub struct Flaws {
-    /// The events that the recording says it lost. A loss of unknown size counts as one.
-    pub lost_events: u64,
-    /// Whether some loss was of unknown size.
-    lost_uncounted: bool,
-    /// For each defect, how many lines have it and the number of the first.
-    defects: BTreeMap<Defect, (u64, u64)>,
-    scaled: bool,
-}
-
-impl Flaws {
-    /// The number of lines that could not be used.
-    pub fn unusable_lines(&self) -> u64 {
-        self.defects.values().map(|&(count, _)| count).sum()
-    }
-
-    /// A warning for each kind of flaw.
-    pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        if self.lost_events > 0 {
-            // Not grouped, so that the figure can be searched for in the trace.
-            warnings.push(format!(
-                "the recording lost {}{} of its events, so some frees will not match; \
-                 record with a larger buffer",
-                if self.lost_uncounted { "at least " } else { "" },
-                self.lost_events,
-            ));
-        }
-        warnings.extend(
-            self.defects
-                .iter()
-                .map(|(defect, &(count, first))| match count {
-                    1 => format!("skipped 1 line that could not be used, line {first}: {defect}"),
-                    _ => format!(
-                        "skipped {} that could not be used, first line {first}: {defect}",
-                        counted(count, "line")
-                    ),
-                }),
-        );
-        if self.scaled {
-            warnings.push(format!(
-                "an old trace-cmd printed every pfn {DESCRIPTOR_BYTES} times too large; \
-                 they have been divided"
-            ));
-        }
-        warnings
-    }
-
-    fn note(&mut self, defect: Defect, line: &Line<'_>) {
-        let cut_off = !line.ended && defect != Defect::HiddenPointer;
-        let defect = if cut_off { Defect::CutOff } else { defect };
-        self.defects.entry(defect).or_insert((0, line.number)).0 += 1;
-    }
-}
-
 /// Gives `sink` every event of `input`, in order.
 pub(super) fn read(input: Input<'_>, sink: impl FnMut(Event) -> Result<()>) -> Result<Flaws> {
     refuse_what_is_no_text(&input)?;
-    let name = input.name().to_owned();
-    let mut lines = input.into_lines();
-    let mut sink = Unscaler {
-        sink,
-        held: Vec::new(),
-        scaled: None,
+    let mut reader = Reader {
+        name: input.name().to_owned(),
+        sink: Unscaler::new(sink),
+        flaws: Flaws::default(),
+        gfp: GfpReader::default(),
+        events: 0,
+        other_events: 0,
+        has_names: false,
+        first_unnamed: None,
+        old_frees: Vec::new(),
+        flat: Vec::new(),
+        hint: None,
     };
-    let (mut flaws, mut gfp) = (Flaws::default(), GfpReader::default());
-    let (mut events, mut other_events) = (0u64, 0);
-
+    let mut lines = input.into_lines();
     loop {
-        let line = match lines.next_line() {
-            Ok(Some(line)) => line,
-            Ok(None) => break,
-            Err(error) if events == 0 => return Err(advise_recording(error)),
+        match lines.next_line() {
+            Ok(Some(line)) => reader.line(&line)?,
+            Ok(None) => return reader.finish(),
+            Err(error) if reader.events == 0 => return Err(advise_recording(error)),
             Err(error) => return Err(error),
-        };
-        let text = match line::shape(line.bytes) {
-            Shape::Event(text) => text,
-            Shape::Lost(count) => {
-                flaws.lost_events = flaws.lost_events.saturating_add(count.unwrap_or(1));
-                flaws.lost_uncounted |= count.is_none();
-                continue;
-            }
-            // Text above the first event is a title or a prompt, unless it is an event's tail.
-            Shape::Unknown if events + other_events > 0 || has_event_field(&line) => {
-                flaws.note(Defect::NoEvent, &line);
-                continue;
-            }
-            Shape::Unknown | Shape::Furniture => continue,
-        };
-        let Some(kind) = Kind::named(text.name) else {
-            other_events += 1;
-            continue;
-        };
-        if text.cpu >= CpuId::LIMIT as u64 {
-            let message = format!(
-                "CPU {} is past the limit of {} CPUs",
-                text.cpu,
-                CpuId::LIMIT
-            );
-            return Err(Error::at_line(&name, line.number, message));
         }
-        match kind.parse(text.fields, &mut gfp) {
-            Ok(_) if !line.ended && kind.is_cut_off(text.fields) => {
-                flaws.note(Defect::CutOff, &line);
+    }
+}
+
+struct Reader<F> {
+    name: String,
+    sink: Unscaler<F>,
+    flaws: Flaws,
+    gfp: GfpReader,
+    events: u64,
+    other_events: u64,
+    /// Whether any event had a name. Fields without one are then the tail of a broken line.
+    has_names: bool,
+    /// The first event, if it had no name, and its line. The next one shows which case it is.
+    first_unnamed: Option<(Event, u64)>,
+    /// The last free of each CPU of an old kernel, while its frame is not allocated again.
+    old_frees: Vec<(u16, u64)>,
+    /// Room for fields that have to be rewritten.
+    flat: Vec<u8>,
+    /// Why there may be events although none was read.
+    hint: Option<String>,
+}
+
+impl<F: FnMut(Event) -> Result<()>> Reader<F> {
+    #[inline(always)]
+    fn line(&mut self, line: &Line<'_>) -> Result<()> {
+        let shape = line::shape(line.bytes);
+        if self.events == 0 && self.hint.is_none() && shape != Shape::Furniture {
+            self.hint = hint(line);
+        }
+        // Text above the first event is a title or a prompt, unless it is an event's tail.
+        let has_begun = self.events + self.other_events > 0;
+        match shape {
+            Shape::Event(text) => return self.event(&text, line),
+            Shape::Lost(count) => self.flaws.lose(count),
+            Shape::Unknown if has_begun || dialect::has_event_field(line.bytes) => {
+                self.flaws.note(Defect::NoEvent, line);
+            }
+            Shape::Aside if has_begun && !line.ended && !line.bytes.ends_with(b"}") => {
+                self.flaws.note(Defect::CutOff, line);
+            }
+            Shape::Unknown | Shape::Aside | Shape::Furniture => {}
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn event(&mut self, text: &EventText<'_>, line: &Line<'_>) -> Result<()> {
+        let is_named = !text.name.is_empty();
+        if is_named && !self.has_names {
+            self.meet_names();
+        }
+        let kind = match (is_named, self.has_names) {
+            (true, _) => Kind::named(text.name),
+            (false, false) => Kind::with_fields(text.fields),
+            (false, true) => {
+                self.flaws.note(Defect::NoEvent, line);
+                return Ok(());
+            }
+        };
+        let Some(kind) = kind else {
+            self.other_events += 1;
+            return Ok(());
+        };
+        let (cpu, fields) = if text.fields.starts_with(b" {") {
+            let cpu = dialect::flatten(text.fields, &mut self.flat);
+            (cpu.unwrap_or(text.cpu), &self.flat[..])
+        } else {
+            (text.cpu, text.fields)
+        };
+        if cpu >= CpuId::LIMIT as u64 {
+            let message = format!("CPU {cpu} is past the limit of {} CPUs", CpuId::LIMIT);
+            return Err(Error::at_line(&self.name, line.number, message));
+        }
+        match kind.parse(fields, &mut self.gfp) {
+            Ok(_) if !line.ended && kind.is_cut_off(fields) => {
+                self.flaws.note(Defect::CutOff, line);
             }
             Ok(what) => {
-                events += 1;
-                sink.push(Event {
-                    cpu: text.cpu as u16,
-                    what,
-                })?;
+                let cpu = cpu as u16;
+                let event = Event { cpu, what };
+                if !is_named && self.events == 0 && self.first_unnamed.is_none() {
+                    self.first_unnamed = Some((event, line.number));
+                } else if !self.is_repeat(kind, event) {
+                    self.release_unnamed()?;
+                    self.events += 1;
+                    self.sink.push(event)?;
+                }
             }
-            Err(defect) => flaws.note(defect, &line),
+            Err(defect) => self.flaws.note(defect, line),
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn meet_names(&mut self) {
+        self.has_names = !self.flaws.unnamed;
+        if let Some((_, number)) = self.first_unnamed.take() {
+            let line = Line {
+                number,
+                bytes: &[],
+                ended: true,
+            };
+            self.flaws.note(Defect::NoEvent, &line);
         }
     }
 
-    if events == 0 {
-        return Err(nothing_to_replay(&name, other_events, &flaws));
+    #[inline]
+    fn release_unnamed(&mut self) -> Result<()> {
+        if let Some((event, _)) = self.first_unnamed.take() {
+            (self.flaws.unnamed, self.events) = (true, 1);
+            self.sink.push(event)?;
+        }
+        Ok(())
     }
-    flaws.scaled = sink.finish()?;
-    Ok(flaws)
+
+    /// Some old kernels trace a free in `mm_pagevec_free` alone, and some again straight after.
+    #[inline]
+    fn is_repeat(&mut self, kind: Kind, Event { cpu, what }: Event) -> bool {
+        let Happening::Page(page) = what else {
+            return false;
+        };
+        if kind != Kind::OldPageFree {
+            self.old_frees.retain(|&(_, pfn)| pfn != page.pfn);
+            return false;
+        }
+        let is_repeat = self.old_frees.contains(&(cpu, page.pfn));
+        self.old_frees.retain(|&(other, _)| other != cpu);
+        self.old_frees.push((cpu, page.pfn));
+        is_repeat
+    }
+
+    fn finish(mut self) -> Result<Flaws> {
+        self.release_unnamed()?;
+        if self.events == 0 {
+            return Err(self.nothing_to_replay());
+        }
+        self.flaws.scale = self.sink.finish()?;
+        Ok(self.flaws)
+    }
+
+    fn nothing_to_replay(&self) -> Error {
+        let name = &self.name;
+        let cause = match (self.flaws.gravest(), &self.hint) {
+            (Some((defect, line)), _) if defect > Defect::CutOff => {
+                format!("{name} has no usable event; line {line}: {defect}")
+            }
+            (_, Some(hint)) => format!("{name} cannot be read: {hint}"),
+            (Some((_, line)), None) if self.other_events == 0 => format!(
+                "{name} cannot be read: line {line} has fields of an event, in a form that is \
+                 not known"
+            ),
+            _ if self.other_events > 0 => format!(
+                "{name} has {}, but no mm_page_alloc, mm_page_free, kmalloc, kfree or kmem_cache \
+                 event",
+                counted(self.other_events, "event")
+            ),
+            _ => format!("{name} is not a kernel trace: it has no mm_page_alloc or kmalloc events"),
+        };
+        advise_recording(Error::bad_input(cause))
+    }
+}
+
+/// What to say of `line` if the input turns out to have no event that is read.
+#[cold]
+fn hint(line: &Line<'_>) -> Option<String> {
+    let (number, text) = (line.number, line.text());
+    let words: Vec<_> = text.split_whitespace().take(6).collect();
+    if line.bytes.contains(&0) {
+        Some("it is binary. Have the tool that wrote it print it as text".to_owned())
+    } else if dialect::names_page_event(line.bytes) {
+        Some(format!(
+            "line {number} names a page event, but in a form that is not known"
+        ))
+    } else if let [_, _, _, "type:", _] = words[..] {
+        Some("its events are only numbers. Turn tracefs's options/raw and options/hex off".into())
+    } else {
+        None
+    }
 }
 
 /// `error`, followed by how to record a trace.
 pub(super) fn advise_recording(error: Error) -> Error {
     error.with_advice(HOW_TO_RECORD)
-}
-
-fn has_event_field(line: &Line<'_>) -> bool {
-    let text = line.text();
-    ["pfn=", "order=", "gfp_flags=", "ptr="]
-        .iter()
-        .any(|key| text.contains(key))
 }
 
 fn refuse_what_is_no_text(input: &Input<'_>) -> Result<()> {
@@ -186,63 +256,4 @@ fn refuse_what_is_no_text(input: &Input<'_>) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn nothing_to_replay(name: &str, other_events: u64, flaws: &Flaws) -> Error {
-    let cause = if let Some((defect, (_, line))) = flaws.defects.last_key_value()
-        && *defect > Defect::CutOff
-    {
-        format!("{name} has no usable event; line {line}: {defect}")
-    } else if other_events > 0 {
-        format!(
-            "{name} has {}, but no mm_page_alloc, mm_page_free, kmalloc, kfree or kmem_cache event",
-            counted(other_events, "event")
-        )
-    } else {
-        format!("{name} is not a kernel trace: it has no mm_page_alloc or kmalloc events")
-    };
-    advise_recording(Error::bad_input(cause))
-}
-
-/// Undoes the scaling of pfns by an old trace-cmd. One line can look scaled by chance, so events
-/// are held back until a page event does not, or many have.
-struct Unscaler<F> {
-    sink: F,
-    held: Vec<Event>,
-    scaled: Option<bool>,
-}
-
-impl<F: FnMut(Event) -> Result<()>> Unscaler<F> {
-    #[inline]
-    fn push(&mut self, mut event: Event) -> Result<()> {
-        match (&mut event.what, self.scaled) {
-            (Happening::Page(page), Some(true)) => page.pfn /= DESCRIPTOR_BYTES,
-            (Happening::Page(page), None) => {
-                let looks_scaled = page.looks_scaled;
-                self.held.push(event);
-                if !looks_scaled || self.held.len() == SCALING_EVIDENCE {
-                    self.decide(looks_scaled)?;
-                }
-                return Ok(());
-            }
-            _ => {}
-        }
-        (self.sink)(event)
-    }
-
-    #[cold]
-    fn decide(&mut self, scaled: bool) -> Result<()> {
-        self.scaled = Some(scaled);
-        std::mem::take(&mut self.held)
-            .into_iter()
-            .try_for_each(|event| self.push(event))
-    }
-
-    /// Releases what is still held, and tells whether the trace was scaled.
-    fn finish(mut self) -> Result<bool> {
-        if self.scaled.is_none() {
-            self.decide(self.held.len() > 1)?;
-        }
-        Ok(self.scaled == Some(true))
-    }
 }

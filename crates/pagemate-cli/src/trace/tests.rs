@@ -88,6 +88,7 @@ fn repeats_failures_and_foreign_events_are_not_replayed() {
         "mm_page_alloc: page=0000000000000000 pfn=0x0 order=9 migratetype=1 gfp_flags=GFP_TRANSHUGE",
         "mm_page_alloc: page=          (null) pfn=0 order=9 migratetype=1 gfp_flags=GFP_TRANSHUGE",
         "mm_page_alloc:        page=(nil) pfn=0xffffffffffffffff order=3 migratetype=0 gfp_flags=0xd20c0",
+        "mm_page_alloc: pfn=0xffffffff order=3 gfp_flags=3264 migratetype=0",
         "mm_page_alloc_zone_locked: page=7d20c1f3 pfn=0x41 order=0 migratetype=1 percpu_refill=1",
         "mm_page_alloc_extfrag: page=7d20c1f3 pfn=0x41 alloc_order=0 fallback_order=3",
         &format!("tracing_mark_write: 1.0: {}", alloc(7, 0)),
@@ -202,23 +203,136 @@ fn a_last_line_cut_anywhere_is_skipped_with_a_warning() {
     }
 }
 
+/// The frames that are read, and the divisor, where `page=` is `pfn=` past the start of an array.
+fn unscaled(pfns: impl Iterator<Item = u64>, order: u32) -> (Vec<u64>, Option<u64>) {
+    let mut text = String::new();
+    for pfn in pfns {
+        let page = 0xffff_ea00_0000_0000 + pfn;
+        let fields = format!("page={page:#x} pfn={pfn} order={order} migratetype=0");
+        writeln!(text, "{PREFIX}mm_page_alloc: {fields}").unwrap();
+    }
+    let mut trace = read(text).unwrap();
+    let ops = trace.page_ops().unwrap();
+    (ops.iter().map(|op| op.pfn).collect(), trace.flaws.scale)
+}
+
 #[test]
-fn pfns_that_an_old_trace_cmd_scaled_are_divided() {
-    let last_pfn = |stride: u64| {
-        let mut text = String::new();
-        for pfn in (0..300).map(|index| 0x1000 + index * stride) {
-            let page = 0xffff_ea00_0000_0000 + pfn;
-            writeln!(
-                text,
-                "{PREFIX}mm_page_alloc: page={page:#x} pfn={pfn} order=0 migratetype=0"
-            )
-            .unwrap();
+fn pfns_are_divided_by_the_size_of_a_descriptor_only_if_they_were_scaled() {
+    for (order, count) in [(0, 5000), (0, 4), (3, 9), (9, 9), (18, 4)] {
+        let frames: Vec<_> = (0..count).map(|index| (0x1000 + index) << order).collect();
+        for bytes in [1, 56, 64, 80, 96] {
+            let scale = Some(bytes).filter(|&bytes| bytes > 1);
+            let read = unscaled(frames.iter().map(|frame| frame * bytes), order);
+            assert_eq!(read, (frames.clone(), scale), "order {order}");
         }
-        let ops = read(text).unwrap().page_ops().unwrap();
-        (ops[0].pfn, ops[299].pfn)
-    };
-    assert_eq!(last_pfn(64), (0x40, 0x40 + 299));
-    assert_eq!(last_pfn(1), (0x1000, 0x1000 + 299));
+    }
+    for huge_pages in [&[0x14_0000][..], &[0x4_0000, 0x8_0000, 0x14_0000]] {
+        assert_eq!(unscaled(huge_pages.iter().copied(), 9).0, huge_pages);
+    }
+}
+
+/// The fields of an allocation and of its free.
+type Bodies = [&'static str; 2];
+const PLAIN: Bodies = [
+    "page=1 pfn=0x40 order=2 migratetype=1 gfp_flags=GFP_TRANSHUGE",
+    "page=1 pfn=64 order=2",
+];
+const BOTH: Bodies = [
+    "pfn=0x40 (64) order=0x2 (2) gfp_flags=0x140cca (1313994) migratetype=0x1 (1)",
+    "pfn=0x40 (64) order=0x2 (2)",
+];
+const RAW: Bodies = [
+    " pfn=64 order=2 gfp_flags=1313994 migratetype=1",
+    " pfn=64 order=2",
+];
+const BRACED: Bodies = [
+    "page = 0xFFFF01, pfn = 64, order = 2, gfp_flags = 1313994, migratetype = 1",
+    "page = 0xFFFF01, pfn = 64, order = 2",
+];
+const VERBOSE: &str =
+    "Web 1 Content  901   3 0 00000000 0000001d [00336f39] 3.809ms (+0.1ms): @: %";
+
+/// A line with `@` for the name and `%` for the fields, its CPU, and what else the tool prints.
+#[rustfmt::skip]
+const DIALECTS: [(&str, Bodies, u16, &str); 19] = [
+    ("a-1 [003] ..... 1.5: @: %", BOTH, 3, "a-1 [003] 1.5: vfs_read <-ksys_read"),
+    ("a-1 [003] 1.5: @: %", RAW, 3, "a-1 [003] 1.5: sys_read -> 0x1"),
+    (" 3)   |  /* @: % */", PLAIN, 3, " 3) + 11.2 us  |  } /* f */\n ----\n 3) a-1 => b-2"),
+    (" 3.68 |  3)  a-1  | d.... |   |  /* @: % */", PLAIN, 3, " 3.7 | 3) |  f() {"),
+    ("  /* @: % */", PLAIN, 0, "f() {\n  g();\n}"),
+    (VERBOSE, PLAIN, 3, ""),
+    (VERBOSE, BOTH, 3, ""),
+    ("[    1.204100] @: %", PLAIN, 0, "[    1.3] pci 0:1: reg=5\n[    1.4] Freeing"),
+    ("<6>[    1.2][  T1] @: %", PLAIN, 0, "<4>[    1.3] hello"),
+    ("[Tue Mar  4 10:00:01 2025] @: %", PLAIN, 0, "[Tue Mar  4 10:00:01 2025] hello"),
+    ("Mar 04 10:00:01 box kernel: @: %", PLAIN, 0, "Mar 04 10:00:01 box kernel: hello"),
+    ("Mar 04 10:00:01 kernel: @: %", PLAIN, 0, ""),
+    ("4,812,1204100,-;@: %", PLAIN, 0, ""),
+    ("  tar 44 [003]  kmem:@: %", PLAIN, 3, "tar 44 [003] sched:sched_waking: comm=a"),
+    ("[003] kmem:@: % ffffffff815c51b9 f ([kernel.kallsyms])", PLAIN, 3, ""),
+    ("tar 44/45 K 1 kmem:@: %", PLAIN, 0, ""),
+    ("tar 44 [003] 17.9: %", PLAIN, 3, "tar 44 [003] 17.9: page=1 pfn=9 order=0 migratetype=0"),
+    ("%", PLAIN, 0, ""),
+    ("[10:15:02.41] (+0.01) box kmem_@: { cpu_id = 3 }, { % }", BRACED, 3, ""),
+];
+
+#[test]
+fn every_dialect_gives_the_same_events() {
+    for (form, fields, cpu, between) in DIALECTS {
+        let line = |name, fields| form.replace('@', name).replace('%', fields);
+        let (alloc, free) = (
+            line("mm_page_alloc", fields[0]),
+            line("mm_page_free", fields[1]),
+        );
+        let mut trace = read(format!("{alloc}\n{between}\n{free}\n")).expect(form);
+        assert_eq!(
+            page_ops(&mut trace),
+            [(Alloc, 0, 0, 4), (Free, 0, 0, 4)],
+            "{form}"
+        );
+        let op = trace.page_ops().unwrap()[0];
+        let movable = pagemate::MigrateType::Movable;
+        assert_eq!(
+            (op.cpu, op.pfn, op.gfp.migrate_type()),
+            (cpu, 64, movable),
+            "{form}"
+        );
+        let warnings = trace.flaws.warnings();
+        assert_eq!(
+            warnings.len(),
+            usize::from(!form.contains('@')),
+            "{form}: {warnings:?}"
+        );
+    }
+}
+
+#[test]
+fn the_tail_of_a_broken_line_is_no_event() {
+    let (tail, whole) = (
+        "page=1 pfn=1 order=0\n",
+        format!("{PREFIX}{}\n", alloc(1, 0)),
+    );
+    for text in [format!("{tail}{whole}"), format!("{whole}{tail}")] {
+        let trace = read(text).unwrap();
+        assert_eq!((trace.pages.events(), trace.flaws.unusable_lines()), (1, 1));
+    }
+}
+
+#[test]
+fn an_old_kernel_s_frees_count_once_however_they_are_traced() {
+    let old = |name, pfn| free(pfn, 0).replace("mm_page_free", name);
+    let (direct, pagevec) = ("mm_page_free_direct", "mm_pagevec_free");
+    let trace = trace(&[
+        &alloc(1, 0),
+        &alloc(2, 0),
+        &old(pagevec, 1),
+        &old(pagevec, 2),
+        &old(direct, 2),
+        &alloc(2, 0),
+        &old(direct, 2),
+        &old(direct, 2),
+    ]);
+    assert_eq!((trace.pages.frees, trace.pages.unmatched_frees), (3, 0));
 }
 
 #[test]
@@ -238,6 +352,14 @@ fn what_is_no_trace_is_refused_with_the_cause_and_the_cure() {
             "binary trace.dat",
             "trace-cmd report -i",
         ),
+        ("kmem:mm_page_alloc: \n", "without its fields", "`trace`"),
+        (
+            "{\"name\":\"mm_page_alloc\"}\n",
+            "line 1 names a page",
+            "trace-cmd record",
+        ),
+        ("1 1 3366739598 type: 626\n", "only numbers", "options/raw"),
+        ("\x01\0\0\x02\n", "it is binary", "as text"),
         ("PERFILE2h\0\0", "binary perf.data", "perf script -i"),
         (&too_many_cpus, "line 1: CPU 1024", "limit of 1024"),
     ] {
