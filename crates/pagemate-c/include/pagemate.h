@@ -329,6 +329,12 @@
 #define PAGEMATE_REPORT_SLABINFO 6
 
 /**
+ * A heap for firmware and early boot. It needs no pages, costs one word for each object, and
+ * allocates and frees in constant time under one lock. It needs no clean-up.
+ */
+typedef struct pagemate_arena pagemate_arena;
+
+/**
  * A named cache of objects of one size: Linux's kmem_cache.
  */
 typedef struct pagemate_cache pagemate_cache;
@@ -1131,6 +1137,70 @@ int pagemate_get_free_blocks(const struct pagemate *pm, size_t *counts, size_t o
  * `size` bytes with its NUL. Returns the length of the whole text, or an error.
  */
 int pagemate_report(const struct pagemate *pm, unsigned int report, char *buffer, size_t size);
+
+/**
+ * Makes an arena of the `length` bytes at `base`, which need no alignment. Its state takes the
+ * front: under 1.8 KiB with 64-bit pointers, and 0.6 KiB with 32. Of `platform`, which may be
+ * NULL, it uses the interrupts and the locks. NULL if too small, and then nothing is written.
+ */
+struct pagemate_arena *pagemate_arena_create_in(void *base,
+                                                size_t length,
+                                                const struct pagemate_platform *platform);
+
+/**
+ * Adds the `length` bytes at `base`: at least 12 words, of any alignment. They become one with
+ * the regions that they touch. Memory that the arena has already is PAGEMATE_E_BAD_SETTING.
+ */
+int pagemate_arena_add_region(struct pagemate_arena *arena, void *base, size_t length);
+
+/**
+ * Allocates `size` bytes, aligned to two words. Size 0 gives NULL.
+ */
+void *pagemate_arena_malloc(struct pagemate_arena *arena, size_t size);
+
+/**
+ * As pagemate_arena_malloc for `count` times `size` bytes, filled with zeros.
+ */
+void *pagemate_arena_calloc(struct pagemate_arena *arena, size_t count, size_t size);
+
+/**
+ * As pagemate_arena_malloc, and also aligned to `align`, a power of two.
+ */
+void *pagemate_arena_aligned_alloc(struct pagemate_arena *arena, size_t align, size_t size);
+
+/**
+ * Makes `object` `size` bytes long, in place if it can, as it always can to shrink. On failure the
+ * old block stays valid. A NULL object is allocated anew; size 0 frees the object and gives NULL.
+ */
+void *pagemate_arena_realloc(struct pagemate_arena *arena, void *object, size_t size);
+
+/**
+ * Frees an object; NULL gives 0. A foreign or interior pointer is refused, and so is a second free
+ * unless the address has been handed out again. docs/arena.md has the exceptions.
+ */
+int pagemate_arena_free(struct pagemate_arena *arena, void *object);
+
+/**
+ * The bytes of `object` that its owner may use; 0 for what pagemate_arena_free would refuse, or
+ * NULL.
+ */
+size_t pagemate_arena_usable_size(const struct pagemate_arena *arena, const void *object);
+
+/**
+ * The bytes in free blocks. An object takes its size and one word, rounded up to two words.
+ */
+size_t pagemate_arena_free_bytes(const struct pagemate_arena *arena);
+
+/**
+ * A size that pagemate_arena_malloc is sure to serve if nobody else calls first, or 0. It is the
+ * largest, or a little less.
+ */
+size_t pagemate_arena_largest_request(const struct pagemate_arena *arena);
+
+/**
+ * Verifies every tag and list, under the lock. Damage is PAGEMATE_E_BROKEN.
+ */
+int pagemate_arena_check(const struct pagemate_arena *arena);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -46,6 +46,33 @@ pub mod hotplug;
 
 pub mod inspect;
 
+pub mod arena;
+
+/// A Cortex-M0 has no atomic swap, so the default lock is taken with interrupts masked. A chip with
+/// two such cores needs the lock callbacks, and can use only the arena.
+#[cfg(all(target_arch = "arm", not(target_has_atomic = "ptr")))]
+mod primask {
+    use core::arch::asm;
+
+    struct Primask;
+    critical_section::set_impl!(Primask);
+
+    // SAFETY: on one core, nothing else runs while interrupts are masked.
+    unsafe impl critical_section::Impl for Primask {
+        unsafe fn acquire() -> usize {
+            let mask;
+            // SAFETY: it masks interrupts.
+            unsafe { asm!("mrs {}, PRIMASK", "cpsid i", out(reg) mask) };
+            mask
+        }
+
+        unsafe fn release(mask: usize) {
+            // SAFETY: interrupts come on only if they were on before.
+            unsafe { asm!("msr PRIMASK, {}", in(reg) mask) };
+        }
+    }
+}
+
 /// The library does not panic on any input. Should damaged metadata make it, the kernel gets the
 /// trap of an illegal instruction.
 #[cfg(target_os = "none")]
