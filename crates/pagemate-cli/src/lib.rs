@@ -17,6 +17,8 @@ pub mod output;
 pub mod progress;
 pub mod size;
 
+pub mod room;
+
 pub mod input;
 pub mod layout;
 
@@ -34,6 +36,7 @@ mod commands;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    room::prepare();
     let cli = commands::Cli::parse_from(commands::join_units(std::env::args_os()));
     let mut out = output::Output::stdout();
     let result = cli.command.run(&mut out);

@@ -6,6 +6,8 @@ use std::sync::mpsc::{self, Receiver};
 use std::thread;
 
 use super::Input;
+use crate::error::Result;
+use crate::room;
 
 const CHUNK_BYTES: usize = 128 << 10;
 const CHUNKS_IN_FLIGHT: usize = 8;
@@ -13,7 +15,10 @@ const CHUNKS_IN_FLIGHT: usize = 8;
 impl Input<'_> {
     /// Calls `consume` with this input. If that is compressed, the call runs on a new thread, and
     /// this one decompresses ahead of it.
-    pub fn read_ahead<T: Send>(self, consume: impl FnOnce(Input<'_>) -> T + Send) -> T {
+    pub fn read_ahead<T: Send>(
+        self,
+        consume: impl FnOnce(Input<'_>) -> Result<T> + Send,
+    ) -> Result<T> {
         if !self.compressed {
             return consume(self);
         }
@@ -25,7 +30,7 @@ impl Input<'_> {
         } = self;
         let (sender, chunks) = mpsc::sync_channel(CHUNKS_IN_FLIGHT);
         thread::scope(|scope| {
-            let consumer = scope.spawn(|| {
+            let consumer = room::spawn(scope, || {
                 let rest = Box::new(Delivered {
                     chunks,
                     current: Cursor::default(),
@@ -36,7 +41,7 @@ impl Input<'_> {
                     compressed,
                     rest,
                 })
-            });
+            })?;
             loop {
                 let mut chunk = Vec::with_capacity(CHUNK_BYTES);
                 let read = rest

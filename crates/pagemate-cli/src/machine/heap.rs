@@ -16,6 +16,8 @@ use crate::size;
 /// The simulated and the real address of a byte agree in the bits below this, so that alignments
 /// up to it hold for both. It is the largest page size.
 const CONGRUENCE: usize = 1 << 30;
+/// It takes as many spare addresses, so this much has to do where they are capped.
+const LEAST_CONGRUENCE: usize = 8 << 20;
 
 /// Where a heap gets its pages, on any engine.
 pub type Source<'a> = &'a (dyn PageSource<Platform = Simulated> + 'a);
@@ -43,6 +45,8 @@ pub struct MappedHeap<'a> {
     mapped: FrameRange,
     /// The real address of a byte less its simulated one, wrapping.
     offset: usize,
+    /// The largest alignment that holds for both.
+    congruence: usize,
     live: HashSet<u64>,
 }
 
@@ -63,15 +67,22 @@ impl<'a> MappedHeap<'a> {
         let hull = hull.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
         let mapped = FrameRange::from(hull.unwrap_or_default());
         let [start, end] = [mapped.start(), mapped.end()].map(|at| map.page_size().address_of(at));
-        let length = usize::try_from((end - start).saturating_add(CONGRUENCE as u64));
-        let base = store.map(length.unwrap_or(usize::MAX)).map_err(|error| {
+        let map_for = |congruence: usize| {
+            let length = usize::try_from((end - start).saturating_add(congruence as u64));
+            let base = store.map(length.unwrap_or(usize::MAX));
+            base.map(|base| (base, congruence))
+        };
+        let modest = LEAST_CONGRUENCE.max(map.page_size().bytes());
+        let mapping = map_for(CONGRUENCE).or_else(|_| map_for(modest));
+        let (base, congruence) = mapping.map_err(|error| {
             Error::bad_input(format_args!(
-                "the heap needs a mapping of {}, from the lowest RAM to the highest: {error}",
+                "the heap needs a mapping of {}, from the lowest RAM to the highest: {error}; \
+                 raise the limit on memory, or choose a smaller machine with --memory or `ram`",
                 size::human(end - start)
             ))
         })?;
         let least = base.wrapping_sub(start as usize);
-        let offset = least.wrapping_add(CONGRUENCE - 1) & !(CONGRUENCE - 1);
+        let offset = least.wrapping_add(congruence - 1) & !(congruence - 1);
 
         let settings = HeapSettings::new().cpus(cpus);
         let builder = Heap::builder(map).settings(settings).direct_map(offset);
@@ -83,6 +94,7 @@ impl<'a> MappedHeap<'a> {
             heap,
             mapped,
             offset,
+            congruence,
             live: HashSet::new(),
         })
     }
@@ -102,6 +114,11 @@ impl<'a> MappedHeap<'a> {
         if align > CONGRUENCE {
             // Whether the heap could serve it would depend on where the mapping happens to lie.
             return Err(Refusal::BadSetting("an alignment can be at most 1 GiB"));
+        }
+        if align > self.congruence {
+            return Err(Refusal::BadSetting(
+                "this process may have too little memory for that alignment",
+            ));
         }
         let object = self.heap.alloc_aligned(size, align)?;
         let address = object.as_ptr().expose_provenance();

@@ -20,7 +20,7 @@ use crate::names::{EngineName, ReportName};
 
 pub use heap::{MappedHeap, Source};
 pub use ledger::{HeapPages, Ledger};
-pub use store::{Store, is_available};
+pub use store::Store;
 
 /// The platform of a simulated machine: real locks, and a CPU that is whichever it is told to be.
 pub type Simulated = Spinning<SimulatedCpu>;

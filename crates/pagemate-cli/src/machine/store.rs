@@ -8,10 +8,7 @@ use bumpalo::Bump;
 use memmap2::{MmapMut, MmapOptions};
 
 use crate::error::{Error, Result};
-use crate::size;
-
-/// Fewer bytes than this are not worth asking the operating system about.
-const TRIFLE: u64 = 64 << 20;
+use crate::{room, size};
 
 /// Owns the metadata of machines, which lies outside the memory that they manage, and the memory
 /// behind their heaps. All of it is released when the store is dropped.
@@ -25,12 +22,12 @@ impl Store {
     /// Lends `bytes` for the metadata of `borrower`, or refuses at once if they are not to be had.
     pub fn lend(&self, borrower: &str, bytes: usize) -> Result<&mut [MaybeUninit<u8>]> {
         let uninit = |_| MaybeUninit::uninit();
-        let lent = is_available(bytes as u64)
-            .then(|| self.arena.try_alloc_slice_fill_with(bytes, uninit).ok());
+        let attempt = || self.arena.try_alloc_slice_fill_with(bytes, uninit).ok();
+        let lent = room::is_available(bytes as u64).then(|| room::fallibly(attempt));
         lent.flatten().ok_or_else(|| {
             Error::bad_input(format_args!(
                 "{borrower} needs {} of metadata for this much memory, \
-                 and the limit is what this computer has free",
+                 and the limit is what this computer has free for it",
                 size::human(bytes as u64)
             ))
         })
@@ -50,15 +47,4 @@ impl Store {
         self.mappings.borrow_mut().push(mapping);
         Ok(address)
     }
-}
-
-/// Whether this computer has `bytes` to spare, as far as it tells. One that overcommits would
-/// grant any number, and end the process when they are written.
-pub fn is_available(bytes: u64) -> bool {
-    let available = || {
-        let meminfo = std::fs::read_to_string("/proc/meminfo").ok()?;
-        let mut lines = meminfo.lines();
-        size::parse(lines.find_map(|line| line.strip_prefix("MemAvailable:"))?).ok()
-    };
-    bytes < TRIFLE || available().is_none_or(|available| bytes <= available)
 }

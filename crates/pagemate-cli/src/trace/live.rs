@@ -2,19 +2,25 @@
 //!
 //! The kernel may free any part of an allocation, so this is a map of ranges. It is a hash table
 //! of bitmaps: as sparse as a search tree, and neighbouring frames share their cache lines.
+//! Gigantic blocks would take thousands of bitmaps each, and have a search tree to themselves.
 
 use std::collections::hash_map::Entry;
 use std::ops::Range;
 
 use foldhash::HashMap;
+use rangemap::RangeMap;
 use smallvec::SmallVec;
 
 const WORD: u64 = u64::BITS as u64;
+/// More frames than the largest block of a usual kernel has.
+const GIGANTIC: u64 = 2048;
 
 #[derive(Debug, Default)]
 pub(super) struct LiveFrames {
     /// By frame number over 64. A word with no live frame is left out.
     words: HashMap<u64, Word>,
+    /// What is left of each gigantic block, and its slot.
+    gigantic: RangeMap<u64, u32>,
 }
 
 /// 64 frames.
@@ -36,6 +42,9 @@ struct Piece {
 impl LiveFrames {
     /// Gives `frames`, of which none is live, to `slot`.
     pub(super) fn insert(&mut self, frames: Range<u64>, slot: u32) {
+        if frames.end - frames.start >= GIGANTIC {
+            return self.gigantic.insert(frames, slot);
+        }
         for (index, mask) in masks(frames.clone()) {
             let fill = |word: &mut Word| {
                 word.live |= mask;
@@ -65,6 +74,24 @@ impl LiveFrames {
 
     /// Removes the lowest live frames in `within` that belong to one slot, and returns them.
     pub(super) fn take_first(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
+        if self.gigantic.is_empty() {
+            return self.take_from_words(within);
+        }
+        let Some((piece, &slot)) = self.gigantic.overlapping(&within).next() else {
+            return self.take_from_words(within);
+        };
+        let taken = piece.start.max(within.start)..piece.end.min(within.end);
+        self.take_from_words(within.start..taken.start).or_else(|| {
+            self.gigantic.remove(taken.clone());
+            Some((taken, slot))
+        })
+    }
+
+    #[inline]
+    fn take_from_words(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
+        if within.is_empty() || self.words.is_empty() {
+            return None;
+        }
         let first = masks(within.clone()).find_map(|(index, mask)| {
             let live = self.words.get(&index)?.live & mask;
             (live != 0).then(|| index * WORD + u64::from(live.trailing_zeros()))
@@ -139,10 +166,10 @@ mod tests {
     #[test]
     fn it_agrees_with_an_owner_for_each_frame() {
         let mut rng = fastrand::Rng::with_seed(7);
-        let (mut live, mut owners) = (LiveFrames::default(), [None; 1024]);
+        let (mut live, mut owners) = (LiveFrames::default(), vec![None; 8192]);
         for slot in 0..5000 {
-            let start = rng.u64(..768);
-            let range = start..start + (1 << rng.u32(..=8));
+            let start = rng.u64(..4096);
+            let range = start..start + (1 << rng.u32(..=12));
             while let Some((taken, owner)) = live.take_first(range.clone()) {
                 for frame in taken {
                     assert!(range.contains(&frame));
@@ -156,7 +183,7 @@ mod tests {
                 live.insert(range, slot);
             }
         }
-        while live.take_first(0..1024).is_some() {}
-        assert!(live.words.is_empty());
+        while live.take_first(0..8192).is_some() {}
+        assert!(live.words.is_empty() && live.gigantic.is_empty());
     }
 }

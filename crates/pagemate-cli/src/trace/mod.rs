@@ -31,6 +31,7 @@ use std::{mem, thread};
 use crate::error::{Error, Result};
 use crate::input::{self, Input};
 use crate::progress::Progress;
+use crate::room;
 use event::{Event, Happening};
 use objects::ObjectResolver;
 use pages::PageResolver;
@@ -92,7 +93,7 @@ impl Trace {
         let name = input.name().to_owned();
         let (sender, receiver) = mpsc::sync_channel(PARCELS_IN_FLIGHT);
         thread::scope(|scope| {
-            let resolver = scope.spawn(|| Self::resolve(name, receiver));
+            let resolver = room::spawn(scope, || Self::resolve(name, receiver))?;
             let flaws = input.read_ahead(|input| Self::parse(input, sender));
             // If the resolver failed, the parser only knows that it has gone.
             let trace = resolver

@@ -13,10 +13,15 @@ use super::live::LiveFrames;
 use super::occupancy::{Occupancy, Tally, by_block};
 use super::slots::Slots;
 use super::spool::Spool;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::layout::MEMORY_LIMIT;
+use crate::size;
 
 /// The state of memory is sampled after every so many page events.
 pub const SAMPLE_INTERVAL: u64 = 1000;
+
+/// The most pages that can be live at once: those of the largest machine.
+const LIVE_LIMIT: u64 = MEMORY_LIMIT / 4096;
 
 /// What a [`PageOp`] does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,6 +135,12 @@ impl PageResolver {
             self.facts.allocs += 1;
             self.facts.top_order = self.facts.top_order.max(event.order);
             self.allocate(cpu, frames, gfp);
+            if self.tally.peak_live_pages() > LIVE_LIMIT {
+                return Err(Error::bad_input(format_args!(
+                    "the trace's live pages pass the limit of {} of memory",
+                    size::human(MEMORY_LIMIT)
+                )));
+            }
         } else {
             self.facts.frees += 1;
             self.facts.unmatched_frees += u64::from(!any_was_live);

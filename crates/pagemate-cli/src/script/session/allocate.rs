@@ -7,12 +7,12 @@ use pagemate::{Error as Refusal, NodeSet, Request, ZoneKind};
 
 use super::{Done, Session, refused};
 use crate::error::{Error, Result};
-use crate::machine;
 use crate::names::EngineName;
 use crate::output::grouped;
 use crate::script::holdings::Kind;
 use crate::script::outcome::Effect;
 use crate::script::statement::{Alloc, Amount, Binding, NodeRule, Repeat};
+use crate::{machine, room};
 
 /// The most allocations that a script can hold at once, since each costs the command memory.
 const HOLDING_LIMIT: usize = 1 << 24;
@@ -89,7 +89,7 @@ impl<'a> Session<'a> {
         let managed = self.machine.engine().managed_frames();
         let bytes = managed.saturating_mul(self.machine.page_size().bytes());
         let count = self.ensure_room(repeat, bytes / least)?;
-        if !machine::is_available(count as u64 * least.min(TOUCHED_BYTES) as u64) {
+        if !room::is_available(count as u64 * least.min(TOUCHED_BYTES) as u64) {
             return Err(Error::bad_input(
                 "objects need real memory, and the limit is what this computer has free",
             ));
