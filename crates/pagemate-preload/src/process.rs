@@ -22,7 +22,10 @@ pub(crate) static HEAP: GlobalHeap<Threads> = GlobalHeap::new(Threads)
     .on_out_of_memory(map_more);
 
 fn map_more(heap: &GlobalHeap<Threads>, shortfall: Shortfall) -> bool {
-    let Some(len) = shortfall.region_bytes.checked_next_multiple_of(GROWTH) else {
+    let Some(len) = heap
+        .advised_bytes(shortfall)
+        .checked_next_multiple_of(GROWTH)
+    else {
         return false;
     };
     let (access, kind) = (

@@ -47,6 +47,7 @@ pub struct HeapBuilder<'a, 'm, S> {
     map: MemoryMap<'m>,
     settings: HeapSettings<'a>,
     direct_map: usize,
+    fresh_room: FrameRange,
     source: PhantomData<fn(S)>,
 }
 
@@ -63,6 +64,12 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     /// for, and needs a free run that is longer by that alignment.
     pub fn direct_map(mut self, offset: usize) -> Self {
         self.direct_map = offset;
+        self
+    }
+
+    /// Says that nobody else has a use for `frames`, so that large objects may start at the front.
+    pub(super) fn fresh_room(mut self, frames: FrameRange) -> Self {
+        self.fresh_room = frames;
         self
     }
 
@@ -95,6 +102,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     /// Safe calls can make the source hand out any frame that it does not manage yet, or that was
     /// allocated from it. So leave out of the map what the heap must never have, and see that
     /// nobody frees frames which are still in use, such as those of `metadata`.
+    #[inline(never)]
     pub unsafe fn build(
         self,
         source: S,
@@ -109,7 +117,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
             terms: self.settings.terms,
             plan,
             registry: Registry::new(source.platform()),
-            supply: Supply::new(source, map, self.settings.hook),
+            supply: Supply::new(source, map, self.settings.hook, self.fresh_room),
             large_pages: AtomicUsize::new(0),
             failures: AtomicUsize::new(0),
         })
@@ -146,6 +154,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
             map,
             settings: HeapSettings::new(),
             direct_map: 0,
+            fresh_room: (0..0).into(),
             source: PhantomData,
         }
     }

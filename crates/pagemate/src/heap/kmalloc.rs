@@ -274,29 +274,29 @@ impl<'a, S: PageSource> Heap<'a, S> {
         Err(self.supply.report(kind, address, None))
     }
 
-    /// Allocates from `cache` by every means that `terms` allow, and else by `last_resort`.
+    /// Allocates from `cache` by every means that `terms` allow.
     #[cold]
     #[inline(never)]
     pub(super) fn refill(
         &self,
         cache: &SlabCache<'a, S::Platform>,
         terms: Terms,
-        last_resort: &dyn Fn() -> Option<NonNull<u8>>,
     ) -> Result<NonNull<u8>, Error> {
-        let shrink = || {
-            self.shrink();
-        };
-        match cache.alloc(&self.supply, terms, &shrink) {
-            Err(error) if !terms.is_opportunistic() => {
-                let object = last_resort().ok_or(error);
-                object.inspect_err(|_| self.count_failure())
-            }
-            outcome => outcome,
-        }
+        (self.alloc_in(cache, terms)).inspect_err(|_| self.count_failure(terms))
     }
 
-    pub(super) fn count_failure(&self) {
-        self.failures.fetch_add(1, Ordering::Relaxed);
+    #[inline(always)]
+    fn alloc_in(
+        &self,
+        cache: &SlabCache<'a, S::Platform>,
+        terms: Terms,
+    ) -> Result<NonNull<u8>, Error> {
+        cache.alloc(&self.supply, terms, &|| _ = self.shrink())
+    }
+
+    pub(super) fn count_failure(&self, terms: Terms) {
+        let count = usize::from(!terms.is_opportunistic());
+        self.failures.fetch_add(count, Ordering::Relaxed);
     }
 
     /// The fast path of allocation.
@@ -348,14 +348,17 @@ impl<'a, S: PageSource> Heap<'a, S> {
         };
         // The fast path has tried the nearest class only.
         let untried = (align > BASIC_ALIGN).then(|| class.pop(self.supply.platform()));
-        let in_own_pages = || {
+        let in_own_pages = |error| {
             let (page_size, pages) = (self.page_size(), self.page_size().frames_for(size));
-            let is_easier = class.shape.asks_more_than(pages, page_size);
-            is_easier.then(|| self.take_large(pages, align, terms.no_retry()).ok())?
+            if terms.is_opportunistic() || !class.shape.asks_more_than(pages, page_size) {
+                return Err(error);
+            }
+            (self.take_large(pages, align, terms.no_retry())).or(Err(error))
         };
-        untried
-            .flatten()
-            .map_or_else(|| self.refill(class, terms, &in_own_pages), Ok)
+        (untried.flatten())
+            .map_or_else(|| self.alloc_in(class, terms), Ok)
+            .or_else(in_own_pages)
+            .inspect_err(|_| self.count_failure(terms))
     }
 
     /// A free whose misuse only the hook and the log hear of.

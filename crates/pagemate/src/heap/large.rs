@@ -22,7 +22,7 @@ impl<S: PageSource> Heap<'_, S> {
             Err(_) if !terms.is_opportunistic() => {
                 self.shrink();
                 let object = self.take_large(pages, align, terms);
-                object.inspect_err(|_| self.count_failure())
+                object.inspect_err(|_| self.count_failure(terms))
             }
             outcome => outcome,
         }

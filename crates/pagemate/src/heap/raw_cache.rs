@@ -151,7 +151,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     pub fn alloc_on(&self, terms: Terms) -> Result<NonNull<u8>, Error> {
         match self.cache().pop(self.heap.supply.platform()) {
             Some(object) => Ok(object),
-            None => self.heap.refill(self.cache(), terms, &|| None),
+            None => self.heap.refill(self.cache(), terms),
         }
     }
 

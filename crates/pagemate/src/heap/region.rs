@@ -63,6 +63,7 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
         unsafe { self.add_range(frames, for_heap) }
     }
 
+    /// Its steps are not inlined, so that they take turns on the stack.
     pub(super) fn start(outset: Outset<'a, S>, region: Bytes<'a>) -> Result<Self, Error> {
         let (page_size, settings) = outset.choices_for(region.len());
         let needs = |pages| outset.needs(pages, page_size, settings);
@@ -71,11 +72,9 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
         let regions = as_regions(pages, page_size);
         let map = MemoryMap::new(&regions, page_size)?;
         let source = S::start(outset.platform, map, settings, for_pages)?;
-        let builder = Self::builder(map).settings(settings);
+        let builder = Self::builder(map).settings(settings).fresh_room(pages);
         // SAFETY: the map is the rest of the region, which is lent for `'a` and was exposed.
-        let heap = unsafe { builder.build(source, for_heap)? };
-        heap.supply.hints.fresh_room.set(pages);
-        Ok(heap)
+        unsafe { builder.build(source, for_heap) }
     }
 
     /// The length of a further region that has `wanted` bytes in whole pages, wherever it lies.

@@ -26,6 +26,7 @@ pub(super) struct Outset<'a, S: RegionSource<'a>> {
 impl<'a, S: RegionSource<'a>> Outset<'a, S> {
     /// The page size and the settings of a heap that starts in `length` bytes. They suit the
     /// memory that is expected, as far as the region can afford that.
+    #[inline(never)]
     pub(super) fn choices_for(&self, length: usize) -> (PageSize, HeapSettings<'a>) {
         let mut memory = self.settings.expected_bytes.max(length);
         let page_size = self.page_size_for(memory.min(length.saturating_mul(2)));
@@ -40,6 +41,7 @@ impl<'a, S: RegionSource<'a>> Outset<'a, S> {
         }
     }
 
+    #[inline(never)]
     pub(super) fn needs(
         &self,
         pages: FrameRange,
@@ -54,6 +56,7 @@ impl<'a, S: RegionSource<'a>> Outset<'a, S> {
     }
 
     /// The length of a first region that has `wanted` bytes in whole pages, wherever it lies.
+    #[inline(never)]
     pub(super) fn length_for(&self, wanted: usize) -> Option<usize> {
         length_for(wanted, &|length| {
             let (page_size, settings) = self.choices_for(length);

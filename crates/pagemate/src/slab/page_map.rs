@@ -228,7 +228,7 @@ impl<'a> PageMap<'a> {
     }
 
     /// The frames that have entries, sorted, each run as long as can be.
-    pub(crate) fn runs(&self) -> impl Iterator<Item = FrameRange> + Clone + use<'a> {
+    pub(crate) fn runs(&self) -> impl Iterator<Item = FrameRange> + use<'a> {
         joined(self.ranges.over(FrameRange::ALL).map(|(_, frames)| frames))
     }
 
@@ -238,6 +238,7 @@ impl<'a> PageMap<'a> {
     }
 
     /// The first run of `frames` that has entries, or no frames.
+    #[inline(never)]
     pub(crate) fn first_known(&self, frames: FrameRange) -> FrameRange {
         let mut runs = joined(self.ranges.over(frames).map(|(_, part)| part));
         runs.next().unwrap_or((0..0).into())

@@ -3,18 +3,19 @@
 #![allow(unsafe_code)]
 
 use super::page_map::PageMap;
-use super::source::PageSource;
+use super::source::{PageSource, known_parts};
 use super::terms::Terms;
 use crate::atomic::Ordering;
 use crate::atomic::native::AtomicUsize;
 use crate::error::{Error, Scarcity};
-use crate::request::{MigrateType, Request, ZoneKind};
+use crate::request::{Effort, MigrateType, Request, ZoneKind};
 use crate::units::{Frame, FrameRange, Order};
 
 /// An object is put at the front of fresh room if it takes at least this share of it.
 const SHARE_OF_ROOM: usize = 16;
 /// How often pages with an alignment that the direct map lacks may be lost to another CPU.
 const ASKEW_TRIES: usize = 8;
+const EFFORTS: [Effort; 3] = [Effort::Opportunistic, Effort::OneTry, Effort::Full];
 
 /// What pages are wanted for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,9 +50,18 @@ impl Need {
         }
     }
 
-    /// `request`, with all that this says but for size and alignment.
-    fn refine(&self, request: Request) -> Request {
-        let request = self.terms.apply(request).migrate_type(self.migrate_type);
+    fn request(&self, ask: Ask, among: FrameRange) -> Request {
+        let sized = if ask.any_run {
+            Request::contiguous(ask.pages)
+        } else {
+            Request::frames(ask.pages)
+        };
+        let mut request =
+            (self.terms.apply(sized).aligned_to(ask.align)).migrate_type(self.migrate_type);
+        request.effort = ask.effort;
+        if among != FrameRange::ALL {
+            request = request.within(among);
+        }
         self.zone.map_or(request, |zone| request.highest_zone(zone))
     }
 }
@@ -88,34 +98,63 @@ pub(super) struct Search<'s, 'a, S> {
     pub(super) hints: &'s Hints,
 }
 
+/// One way to ask for a need's pages. It is far smaller than a [`Request`], which counts on a
+/// kernel's stack.
+#[derive(Clone, Copy)]
+struct Ask {
+    pages: usize,
+    align: Order,
+    /// Whether any run will do, or only part of a buddy block.
+    any_run: bool,
+    /// No more than the need's terms allow.
+    effort: Effort,
+}
+
+impl Ask {
+    fn with(self, effort: Effort) -> Self {
+        Self {
+            effort: effort.min(self.effort),
+            ..self
+        }
+    }
+}
+
 impl<S: PageSource> Search<'_, '_, S> {
     /// Takes frames for `need` that the map covers, and returns the first.
     pub(super) fn find(&self, need: &Need) -> Result<Frame, Error> {
         let align = need.align >> self.map.page_size().shift();
-        let align = Order::holding(align).ok_or(Error::TooLarge { top: Order::MAX })?;
+        let run = Ask {
+            pages: need.pages,
+            align: Order::holding(align).ok_or(Error::TooLarge { top: Order::MAX })?,
+            any_run: true,
+            effort: need.terms.effort,
+        };
+        let block = Ask {
+            any_run: false,
+            ..run
+        };
         if need.align > self.map.largest_alignment() {
-            return self.askew(need, align);
+            return self.askew(need, run);
         }
-        let block = need.refine(Request::frames(need.pages).aligned_to(align));
-        let run = need.refine(Request::contiguous(need.pages).aligned_to(align));
-        if need.purpose == Purpose::UsualSlab || (need.pages, align) == (1, Order::ZERO) {
-            return self.anywhere(block);
+        if need.purpose == Purpose::UsualSlab || (run.pages, run.align) == (1, Order::ZERO) {
+            return self.anywhere(need, block);
         }
         if need.purpose == Purpose::LargeObject
-            && let Some(first) = self.in_fresh_room(run)
+            && let Some(first) = self.in_fresh_room(need, run)
         {
             return Ok(first);
         }
         // Part of a buddy block comes quickest, but any run of pages will do.
-        (self.anywhere(block.opportunistic())).or_else(|_| self.anywhere(run))
+        (self.anywhere(need, block.with(Effort::Opportunistic)))
+            .or_else(|_| self.anywhere(need, run))
     }
 
-    fn in_fresh_room(&self, run: Request) -> Option<Frame> {
+    fn in_fresh_room(&self, need: &Need, run: Ask) -> Option<Frame> {
         let room = self.hints.fresh_room.get();
-        if !(room.len() / SHARE_OF_ROOM..=room.len()).contains(&run.count) {
+        if !(room.len() / SHARE_OF_ROOM..=room.len()).contains(&run.pages) {
             return None;
         }
-        let taken = self.take(run.within(room).opportunistic()).ok();
+        let taken = self.take(need, run.with(Effort::Opportunistic), room).ok();
         if taken.is_none() {
             self.hints.fresh_room.set((0..0).into());
         }
@@ -125,19 +164,20 @@ impl<S: PageSource> Search<'_, '_, S> {
     /// Takes frames whose addresses have an alignment that their numbers cannot express: it finds
     /// a run that is sure to hold such frames, and exchanges it for them.
     #[cold]
-    fn askew(&self, need: &Need, align: Order) -> Result<Frame, Error> {
-        let padded = need.pages.saturating_add(align.frames() - 1);
+    fn askew(&self, need: &Need, mut exact: Ask) -> Result<Frame, Error> {
+        let pages = exact.pages.saturating_add(exact.align.frames() - 1);
+        exact.align = Order::ZERO;
         for _ in 0..ASKEW_TRIES {
-            let run = self.anywhere(need.refine(Request::contiguous(padded)))?;
+            let run = self.anywhere(need, Ask { pages, ..exact })?;
             let address = self.map.address_of(run).ok_or(Error::NotManaged(run))?;
             let first = self.map.frame_at(address.next_multiple_of(need.align));
             // SAFETY: the pages were taken just now, and nobody has heard of them.
-            unsafe { self.source.return_pages(FrameRange::new(run, padded)) };
-            let exact = Request::contiguous(need.pages).within(FrameRange::new(first, need.pages));
-            match self.take(need.refine(exact).no_retry()) {
+            unsafe { self.source.return_pages(FrameRange::new(run, pages)) };
+            let place = FrameRange::new(first, exact.pages);
+            match self.take(need, exact.with(Effort::OneTry), place) {
                 Ok(given) if given == first => return Ok(first),
                 Ok(given) => {
-                    let elsewhere = FrameRange::new(given, need.pages);
+                    let elsewhere = FrameRange::new(given, exact.pages);
                     // SAFETY: as above.
                     unsafe { self.source.return_pages(elsewhere) };
                     return Err(Error::Unsupported);
@@ -149,9 +189,9 @@ impl<S: PageSource> Search<'_, '_, S> {
     }
 
     /// Lets the source choose, and insists on the heap's own ranges only if it chooses badly.
-    fn anywhere(&self, request: Request) -> Result<Frame, Error> {
-        match self.take(request) {
-            Err(Error::NotManaged(_)) => self.in_own_ranges(request),
+    fn anywhere(&self, need: &Need, ask: Ask) -> Result<Frame, Error> {
+        match self.take(need, ask, FrameRange::ALL) {
+            Err(Error::NotManaged(_)) => self.in_own_ranges(need, ask),
             outcome => outcome,
         }
     }
@@ -159,44 +199,37 @@ impl<S: PageSource> Search<'_, '_, S> {
     /// Tries every range cheaply before any is reclaimed, and leaves the out-of-memory hook to the
     /// last.
     #[cold]
-    fn in_own_ranges(&self, request: Request) -> Result<Frame, Error> {
-        let (cheap, latest) = (request.opportunistic(), self.hints.own_range.get());
-        let ranges = self.map.runs().filter(|run| run.len() >= request.count);
-        let take = |request: Request, range| {
-            let first = self.take(request.within(range))?;
-            self.hints.own_range.set(range);
-            Ok(first)
-        };
-        let mut refusal = Error::OutOfMemory(Scarcity::Exhausted);
+    fn in_own_ranges(&self, need: &Need, ask: Ask) -> Result<Frame, Error> {
+        let latest = self.hints.own_range.get();
         if !latest.is_empty()
-            && let Ok(first) = take(cheap, latest)
+            && let Ok(first) = self.take(need, ask.with(Effort::Opportunistic), latest)
         {
             return Ok(first);
         }
-        // Each round asks for more than the one before, until it asks for all that the caller did.
-        for round in [cheap, request.no_retry(), request] {
-            for range in ranges.clone() {
-                match take(round, range) {
-                    Ok(first) => return Ok(first),
-                    Err(error) => refusal = error,
+        let mut outcome = Err(Error::OutOfMemory(Scarcity::Exhausted));
+        for &effort in EFFORTS.iter().take_while(|&&it| it <= ask.effort) {
+            let known = |frames| self.map.first_known(frames);
+            for range in known_parts(&known, FrameRange::ALL).filter(|it| it.len() >= ask.pages) {
+                outcome = self.take(need, ask.with(effort), range);
+                if outcome.is_ok() {
+                    self.hints.own_range.set(range);
+                    return outcome;
                 }
             }
-            if round == request {
-                break;
-            }
         }
-        Err(refusal)
+        outcome
     }
 
-    /// Asks the source once. Frames that the map does not cover go back.
+    /// Asks the source once, for frames `among` these. Those that the map does not cover go back.
     #[inline(never)]
-    fn take(&self, request: Request) -> Result<Frame, Error> {
-        let pages = FrameRange::new(self.source.take_pages(request)?, request.count);
+    fn take(&self, need: &Need, ask: Ask, among: FrameRange) -> Result<Frame, Error> {
+        let first = self.source.take_pages(need.request(ask, among))?;
+        let pages = FrameRange::new(first, ask.pages);
         if self.map.covers(pages) {
-            return Ok(pages.start());
+            return Ok(first);
         }
         // SAFETY: the pages were taken just now, and nobody has heard of them.
         unsafe { self.source.return_pages(pages) };
-        Err(Error::NotManaged(pages.start()))
+        Err(Error::NotManaged(first))
     }
 }

@@ -24,12 +24,19 @@ pub(crate) struct Supply<'a, S: PageSource> {
 }
 
 impl<'a, S: PageSource> Supply<'a, S> {
-    pub(crate) fn new(source: S, map: PageMap<'a>, hook: Option<MisuseHook<'a>>) -> Self {
+    pub(crate) fn new(
+        source: S,
+        map: PageMap<'a>,
+        hook: Option<MisuseHook<'a>>,
+        fresh_room: FrameRange,
+    ) -> Self {
+        let hints = Hints::default();
+        hints.fresh_room.set(fresh_room);
         Self {
             misuses: MisuseLog::new(source.platform(), hook),
             map,
             source,
-            hints: Hints::default(),
+            hints,
             held: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
         }

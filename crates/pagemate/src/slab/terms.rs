@@ -23,7 +23,7 @@ use crate::request::{Effort, Request, Restriction, Urgency};
 pub struct Terms {
     pub(crate) urgency: Urgency,
     restriction: Restriction,
-    effort: Effort,
+    pub(super) effort: Effort,
 }
 
 impl Terms {
