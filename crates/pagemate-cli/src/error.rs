@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io;
+use std::path::Path;
 use std::process::ExitCode;
 
 /// The result of anything that can stop the command.
@@ -25,6 +26,11 @@ impl Error {
     /// An error with exit code 2, about a line of the input called `name`.
     pub fn at_line(name: &str, line: u64, message: impl fmt::Display) -> Self {
         Self::BadInput(format!("{name}, line {line}: {message}"))
+    }
+
+    /// An error with exit code 2, about the file at `path`.
+    pub fn unwritable(path: &Path, error: &io::Error) -> Self {
+        Self::BadInput(format!("cannot write {}: {error}", path.display()))
     }
 
     /// An error with exit code 1.

@@ -22,6 +22,8 @@ pub mod room;
 pub mod input;
 pub mod layout;
 
+#[cfg(target_os = "linux")]
+pub mod record;
 pub mod trace;
 
 pub mod machine;

@@ -56,17 +56,18 @@ impl Write for Output {
 
 /// Tells the user of something that does not stop the command.
 pub fn warn(message: impl Display) {
-    tell("warning", message);
+    note(format_args!("warning: {message}"));
 }
 
 /// Tells the user why the command stops.
 pub fn complain(message: impl Display) {
-    tell("error", message);
+    note(format_args!("error: {message}"));
 }
 
-fn tell(level: &str, message: impl Display) {
+/// Tells the user something that is no part of the results.
+pub fn note(message: impl Display) {
     // If standard error is closed there is no one left to tell.
-    let _ = writeln!(io::stderr(), "{level}: {message}");
+    let _ = writeln!(io::stderr(), "{message}");
 }
 
 /// `count` with its thousands set apart: `170,696`.

@@ -22,6 +22,16 @@ impl Progress {
             Some(_) => "{msg} {wide_bar} {percent:>3}%, {eta} left",
             None => "{msg} {spinner} {bytes}",
         };
+        Self::styled(label, total, template)
+    }
+
+    /// A count of what `plural` names.
+    pub fn counter(label: String, plural: &str) -> Self {
+        let template = format!("{{msg}} {{spinner}} {{human_pos}} {plural}, {{elapsed}}");
+        Self::styled(label, None, &template)
+    }
+
+    fn styled(label: String, total: Option<u64>, template: &str) -> Self {
         let style = ProgressStyle::with_template(template);
         let bar = ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden())
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))

@@ -38,7 +38,7 @@ impl<'p> Destination<'p> {
                 path.display()
             )));
         }
-        let file = File::create(path).map_err(|error| unwritable(path, &error))?;
+        let file = File::create(path).map_err(|error| Error::unwritable(path, &error))?;
         let file = BufWriter::new(file);
         Ok(Some(Self { path, file }))
     }
@@ -51,13 +51,9 @@ impl<'p> Destination<'p> {
         match write(&mut self.file).and_then(|()| self.file.flush()) {
             // As on standard output, a reader that has gone is no failure.
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-                Err(unwritable(self.path, &error))
+                Err(Error::unwritable(self.path, &error))
             }
             _ => Ok(()),
         }
     }
-}
-
-fn unwritable(path: &Path, error: &io::Error) -> Error {
-    Error::bad_input(format_args!("cannot write {}: {error}", path.display()))
 }

@@ -3,6 +3,7 @@
 mod compare;
 mod completions;
 mod map;
+mod record;
 mod replay;
 mod run;
 
@@ -24,6 +25,7 @@ const EXAMPLES: &str = "\
 Examples:
   pagemate replay                  replay the built-in kernel trace
   pagemate compare trace.txt       put every engine side by side on your own
+  sudo pagemate record -- make     record such a trace
   sudo dmesg | pagemate map -      see this machine's memory as pagemate would
 
 The exit code is 0 for success, 1 if a check fails, and 2 for bad input or usage.";
@@ -40,8 +42,10 @@ pub(crate) struct Cli {
 pub(crate) fn join_units(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let mut joined: Vec<OsString> = Vec::new();
     for argument in arguments {
-        let is_unit =
-            argument.to_str().is_some_and(size::is_unit) && !Path::new(&argument).exists();
+        // What follows `record` may be another program's arguments.
+        let is_unit = joined.get(1).is_none_or(|command| command != "record")
+            && argument.to_str().is_some_and(size::is_unit)
+            && !Path::new(&argument).exists();
         match &mut joined[..] {
             [.., flag, size] if is_unit && flag == "--memory" => {
                 size.extend([OsString::from(" "), argument]);
@@ -59,6 +63,7 @@ pub(crate) fn join_units(arguments: impl Iterator<Item = OsString>) -> Vec<OsStr
 pub(crate) enum Command {
     Replay(replay::Args),
     Compare(compare::Args),
+    Record(record::Args),
     Run(run::Args),
     Map(map::Args),
     Completions(completions::Args),
@@ -69,6 +74,7 @@ impl Command {
         match self {
             Self::Replay(args) => args.run(out),
             Self::Compare(args) => args.run(out),
+            Self::Record(args) => args.run(out),
             Self::Run(args) => args.run(out),
             Self::Map(args) => args.run(out),
             Self::Completions(args) => args.run(out),

@@ -7,13 +7,14 @@ use clap::ValueHint;
 
 use super::destination::Destination;
 use super::summary;
-use super::workload::Workload;
+use super::workload::{Workload, no_effect};
 use crate::error::{Error, Result};
 use crate::machine::Store;
 use crate::names::{EngineName, ReportName};
 use crate::output::{self, Output};
 use crate::picture::Recording;
-use crate::replay::{Replay, Sample};
+use crate::replay::{MemorySource, Replay, Sample, Setup};
+use crate::trace::Trace;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,7 +24,7 @@ Examples:
   trace-cmd report | pagemate replay - --engine list --json
 
 To record a trace, as root:
-  trace-cmd record -e kmem:mm_page_alloc -e kmem:mm_page_free COMMAND";
+  pagemate record -- COMMAND";
 
 /// Replay a kernel trace on one engine, and show its speed and fragmentation
 #[derive(Debug, clap::Args)]
@@ -73,12 +74,7 @@ impl Args {
         let (mut trace, mut setup) = self.workload.load()?;
         setup.compact = self.compact;
         setup.heap = self.show == Some(ReportName::Slabinfo);
-        if setup.heap && trace.objects.events() == 0 {
-            let name = &trace.name;
-            output::warn(format_args!(
-                "{name} has no kmalloc or kmem_cache events, so the heap is empty"
-            ));
-        }
+        self.warn_of_idle_flags(&trace, &setup);
 
         let mut files = self.workload.inputs();
         let mut placements =
@@ -104,6 +100,36 @@ impl Args {
             Some(report) => Ok(out.write_all(replay.report(report)?.as_bytes())?),
             None if self.json => out.json_line(&replay.figures),
             None => Ok(summary::write(out, &trace, &replay)?),
+        }
+    }
+
+    fn warn_of_idle_flags(&self, trace: &Trace, setup: &Setup) {
+        if setup.linux_reserves && self.engine != EngineName::Zones {
+            let reason = format_args!("the {} engine holds no pages back", self.engine);
+            no_effect("--reserves linux", reason);
+        }
+        if self.placements.is_some() && trace.pages.allocs == 0 {
+            no_effect(
+                "--placements",
+                "the trace allocates no pages, so the file is empty",
+            );
+        }
+        if setup.heap && trace.objects.events() == 0 {
+            let name = &trace.name;
+            output::warn(format_args!(
+                "{name} has no kmalloc or kmem_cache events, so the heap is empty"
+            ));
+        }
+        let only_slabinfo = setup.heap && self.html.is_none();
+        let of_the_heap = "slabinfo is of the heap, which has a machine of its own";
+        if self.compact && trace.has_only_objects() {
+            no_effect("--compact", "the trace has only objects, which cannot move");
+        } else if self.compact && only_slabinfo {
+            no_effect("--compact", of_the_heap);
+        }
+        let has_map = matches!(setup.memory, MemorySource::Map(_)) && !trace.has_only_objects();
+        if has_map && only_slabinfo && self.placements.is_none() {
+            no_effect("--map", of_the_heap);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The arguments that `replay` and `compare` share: a trace, and the machine to replay it on.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use clap::{ValueEnum, ValueHint};
@@ -22,21 +23,14 @@ pub(super) struct Workload {
     /// Take ranges, zones and nodes from a memory map, as `pagemate map` reads it
     #[arg(long, value_name = "FILE", conflicts_with = "memory", value_hint = ValueHint::FilePath)]
     map: Option<PathBuf>,
-    /// The pages that the zones engine holds back for urgent requests
-    #[arg(
-        long,
-        value_name = "RULES",
-        value_enum,
-        default_value_t,
-        ignore_case = true
-    )]
-    reserves: Reserves,
+    /// The pages that the zones engine holds back for urgent requests [default: none]
+    #[arg(long, value_name = "RULES", value_enum, ignore_case = true)]
+    reserves: Option<Reserves>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Reserves {
     /// Every page can be allocated
-    #[default]
     None,
     /// Linux's zones, watermarks and lowmem reserves
     Linux,
@@ -56,7 +50,7 @@ impl Workload {
                 (None, Some(bytes)) => MemorySource::sized(bytes)?,
                 (None, None) => MemorySource::Trace,
             },
-            linux_reserves: self.reserves == Reserves::Linux,
+            linux_reserves: self.reserves == Some(Reserves::Linux),
             ..Setup::default()
         };
         let trace = self
@@ -65,6 +59,16 @@ impl Workload {
             .map_or_else(Trace::built_in, Trace::open)?;
         for warning in trace.flaws.warnings() {
             output::warn(format_args!("{}: {warning}", trace.name));
+        }
+        if let MemorySource::Map(layout) = &setup.memory {
+            if trace.has_only_objects() {
+                no_effect(
+                    "--map",
+                    "the trace has only objects, whose memory --memory sets",
+                );
+            } else if layout.linux_reserves && self.reserves == Some(Reserves::None) {
+                no_effect("--reserves none", "the map says `reserves linux`");
+            }
         }
         Ok((trace, setup))
     }
@@ -77,4 +81,9 @@ impl Workload {
             .map(PathBuf::as_path)
             .collect()
     }
+}
+
+/// Warns that `flag` changes nothing.
+pub(super) fn no_effect(flag: &str, reason: impl Display) {
+    output::warn(format_args!("{flag} has no effect: {reason}"));
 }

@@ -71,7 +71,7 @@ impl<'a> Replay<'a> {
         let with_heap =
             || Machine::with_heap(engine, &setup.object_layout(trace), store, &[], None);
         let mut heap_machine = (has_objects || setup.heap).then(with_heap).transpose()?;
-        let mut machine = match heap_machine.take_if(|_| has_objects && trace.pages.events() == 0) {
+        let mut machine = match heap_machine.take_if(|_| trace.has_only_objects()) {
             Some(machine) => machine,
             None => Machine::new(engine, &setup.page_layout(trace, engine), store)?,
         };

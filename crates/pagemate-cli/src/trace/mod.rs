@@ -159,6 +159,11 @@ impl Trace {
         })
     }
 
+    /// Whether it has object events, and no page events.
+    pub fn has_only_objects(&self) -> bool {
+        self.pages.events() == 0 && self.objects.events() > 0
+    }
+
     /// Every page operation, in memory. Their slots are below `pages.slots`.
     pub fn page_ops(&mut self) -> Result<Vec<PageOp>> {
         let mut all = Vec::new();

@@ -14,6 +14,8 @@ use crate::output::counted;
 
 const HOW_TO_RECORD: &str = "\
 To record a trace, as root:
+  pagemate record -- COMMAND
+or:
   trace-cmd record -e kmem:mm_page_alloc -e kmem:mm_page_free COMMAND
   trace-cmd report > trace.txt
 The text of /sys/kernel/tracing/trace and of `perf script` will do as well.";

@@ -7,6 +7,8 @@ mod common;
 mod limits;
 mod map;
 mod picture;
+#[cfg(target_os = "linux")]
+mod record;
 mod replay;
 mod run;
 
@@ -59,6 +61,33 @@ fn bad_input_exits_with_2_and_names_the_cause() {
 }
 
 #[test]
+fn a_flag_that_changes_nothing_gets_a_warning() {
+    let page = &*replay::alloc(0, 1, 0, "GFP_KERNEL");
+    let object = "a-1 [000] 1.5: kmalloc: ptr=80 bytes_req=8\n";
+    let both = &*format!("{page}{object}");
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("map"), "ram 64M\nreserves linux\n").unwrap();
+    for (arguments, trace, idle) in [
+        ("replay --engine list --reserves linux", page, "--reserves"),
+        ("compare --map map --reserves none", page, "--reserves"),
+        ("compare --map map", object, "--map"),
+        ("replay --compact", object, "--compact"),
+        ("replay --placements out", object, "--placements"),
+        ("replay --show slabinfo --compact", both, "--compact"),
+        ("replay --show slabinfo --map map", both, "--map"),
+        ("compare --reserves linux", page, ""),
+        ("replay --map map --compact --placements out", both, ""),
+    ] {
+        let mut command = command(&format!("{arguments} -"));
+        command.current_dir(&folder);
+        let Finished { code, stderr, .. } = finish(command, trace);
+        let warned = stderr.lines().filter(|line| line.contains("has no effect"));
+        let flags: String = warned.filter_map(|line| line.split(' ').nth(1)).collect();
+        assert_eq!((code, &*flags), (0, idle), "{arguments}: {stderr}");
+    }
+}
+
+#[test]
 fn a_closed_pipe_is_no_failure() {
     for arguments in ["map e820.txt", "completions bash", "--help"] {
         let (reader, writer) = std::io::pipe().unwrap();
@@ -72,7 +101,15 @@ fn a_closed_pipe_is_no_failure() {
 
 #[test]
 fn the_help_of_every_command_has_examples() {
-    for name in ["", "replay", "compare", "run", "map", "completions"] {
+    for name in [
+        "",
+        "replay",
+        "compare",
+        "record",
+        "run",
+        "map",
+        "completions",
+    ] {
         let help = text(&format!("{name} --help"), "");
         let (_, examples) = help.split_once("Examples:").expect(name);
         assert!(examples.contains(&format!("pagemate {name}")), "{help}");
