@@ -34,7 +34,7 @@ pub(super) struct PageEvent {
     pub(super) order: u32,
     /// The flags of an allocation; `None` for a free.
     pub(super) gfp: Option<Gfp>,
-    /// Whether `page=` is just `pfn` past the start of an array, so that `pfn` may be in bytes.
+    /// Whether `page=` is just `pfn` past the start of an array, and `pfn` may be in bytes.
     pub(super) is_offset: bool,
 }
 
@@ -215,7 +215,7 @@ impl<'l> Fields<'l> {
             pfn,
             order: order as u32,
             gfp: gfp.transpose()?,
-            is_offset: page().checked_sub(pfn).is_some_and(is_array_start),
+            is_offset: pfn.is_multiple_of(8) && page().checked_sub(pfn).is_some_and(is_array_start),
         }))
     }
 

@@ -75,8 +75,14 @@ impl LiveFrames {
     /// Removes the lowest live frames in `within` that belong to one slot, and returns them.
     pub(super) fn take_first(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
         if self.gigantic.is_empty() {
-            return self.take_from_words(within);
+            self.take_from_words(within)
+        } else {
+            self.take_from_either(within)
         }
+    }
+
+    #[cold]
+    fn take_from_either(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
         let Some((piece, &slot)) = self.gigantic.overlapping(&within).next() else {
             return self.take_from_words(within);
         };
@@ -87,7 +93,7 @@ impl LiveFrames {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_from_words(&mut self, within: Range<u64>) -> Option<(Range<u64>, u32)> {
         if within.is_empty() || self.words.is_empty() {
             return None;

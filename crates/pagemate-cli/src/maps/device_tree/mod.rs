@@ -27,13 +27,11 @@ pub(super) fn read(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Layout, S
     let widths = Widths::of_root(&root, &banks, warnings)?;
     let mut layout = Layout::default();
     let regions = &mut layout.regions;
-    for bank in &banks {
-        // A crash kernel is given a part of memory this way.
-        let property = Some("linux,usable-memory").filter(|&name| bank.has(name));
-        let node = numa_node(bank)?;
-        for bytes in widths.ranges(bank, property.unwrap_or("reg"), warnings)? {
-            push(regions, Region::usable_on(node, bytes))?;
-        }
+    // Linux goes by the type alone. A boot loader gives it to a node that has only the name.
+    let (typed, named): (Vec<_>, _) = banks.iter().partition(|node| is_a(node, "memory"));
+    read_memory(&typed, widths, regions, warnings)?;
+    if regions.is_empty() {
+        read_memory(&named, widths, regions, warnings)?;
     }
     if regions.is_empty() {
         return Err(no_memory(&root, &banks));
@@ -67,15 +65,32 @@ pub(super) fn read(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Layout, S
     Ok(layout)
 }
 
-/// Linux goes by the type alone. A boot loader gives it to a node that has only the name.
+/// The enabled nodes that have the type `memory`, or that name and no type.
 fn memory_nodes<'t, 'b>(root: &'t Node<'b>) -> Vec<&'t Node<'b>> {
-    let is_typed = |node: &Node<'_>| is_a(node, "memory");
-    let by_name = !root.children.iter().any(is_typed);
-    let is_memory = |node: &&Node<'_>| {
-        is_typed(node) || by_name && node.is_called("memory") && !node.has("device_type")
+    let is_memory = |node: &Node<'_>| {
+        is_a(node, "memory") || node.is_called("memory") && !node.has("device_type")
     };
-    let nodes = root.children.iter().filter(is_memory);
-    nodes.filter(|node| is_enabled(node)).collect()
+    let nodes = root.children.iter();
+    nodes
+        .filter(|node| is_memory(node) && is_enabled(node))
+        .collect()
+}
+
+fn read_memory(
+    banks: &[&Node<'_>],
+    widths: Widths,
+    regions: &mut Vec<Region>,
+    warnings: &mut Vec<String>,
+) -> Result<(), String> {
+    for bank in banks {
+        // A crash kernel is given a part of memory this way.
+        let property = Some("linux,usable-memory").filter(|&name| bank.has(name));
+        let node = numa_node(bank)?;
+        for bytes in widths.ranges(bank, property.unwrap_or("reg"), warnings)? {
+            push(regions, Region::usable_on(node, bytes))?;
+        }
+    }
+    Ok(())
 }
 
 fn no_memory(root: &Node<'_>, banks: &[&Node<'_>]) -> String {

@@ -106,6 +106,12 @@ fn reservations_and_disabled_nodes_are_left_out_and_cma_is_not() {
 }
 
 #[test]
+fn a_node_that_has_only_the_name_fills_in_for_an_empty_one() {
+    let bytes = tree("memory@0{ device_type=memory reg<0,0> } memory{ reg<100000,100000> }");
+    assert_eq!(runs(bytes), [(0x100, 0x200, 0)]);
+}
+
+#[test]
 fn a_crash_kernel_has_its_part_of_memory() {
     let chosen = |properties| runs(tree(&format!("{BANK} chosen{{ {properties} }}")));
     assert_eq!(
