@@ -32,7 +32,7 @@ const METADATA_LIMIT: usize = 1 << 30;
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
-    /// A boot log with BIOS-e820 lines, /proc/iomem, a flattened device tree or a script; - for
+    /// A boot log, /proc/iomem, a flattened device tree, the UEFI shell's memmap or a script; - for
     /// standard input
     #[arg(value_hint = ValueHint::FilePath)]
     file: PathBuf,

@@ -124,7 +124,9 @@ fn shape_of_other(line: &[u8]) -> Shape<'_> {
 /// Whether `line` has a part of an event that is replayed.
 pub(super) fn has_event_field(line: &[u8]) -> bool {
     let keys = ["pfn=", " order=", "gfp_flags=", "ptr="];
-    keys.into_iter().any(|key| has(line, key)) || line.starts_with(b"order=")
+    keys.into_iter().any(|key| has(line, key))
+        || line.starts_with(b"order=")
+        || has(line, "pfn") && names_page_event(line)
 }
 
 /// Whether `line` names a page event anywhere.

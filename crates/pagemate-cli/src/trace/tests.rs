@@ -312,7 +312,12 @@ fn the_tail_of_a_broken_line_is_no_event() {
         "page=1 pfn=1 order=0\n",
         format!("{PREFIX}{}\n", alloc(1, 0)),
     );
-    for text in [format!("{tail}{whole}"), format!("{whole}{tail}")] {
+    let garbled = "[1.5] mm_page_free:\u{a0}{ pfn = 1 }\n";
+    for text in [
+        format!("{tail}{whole}"),
+        format!("{whole}{tail}"),
+        format!("{garbled}{whole}"),
+    ] {
         let trace = read(text).unwrap();
         assert_eq!((trace.pages.events(), trace.flaws.unusable_lines()), (1, 1));
     }
