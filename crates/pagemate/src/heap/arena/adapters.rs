@@ -12,12 +12,12 @@ use crate::platform::Platform;
 // SAFETY: objects have the size and alignment of their layout, and belong to one owner until they
 // are freed. Neither the platform nor a hook can unwind.
 unsafe impl<P: Platform> GlobalAlloc for Arena<P> {
-    #[inline]
+    #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         self.take(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
         prefetch_end(object, layout.size());
         // SAFETY: the caller gives up a live object, which is not null. A misuse has been reported.
@@ -47,7 +47,6 @@ unsafe impl<P: Platform> GlobalAlloc for Arena<P> {
 /// ```
 // SAFETY: as for `GlobalAlloc`. Objects lie in the regions, which do not move with the arena.
 unsafe impl<P: Platform> Allocator for Arena<P> {
-    #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let object = match layout.size() {
             0 => NonNull::new(ptr::without_provenance_mut(layout.align())),
@@ -57,7 +56,6 @@ unsafe impl<P: Platform> Allocator for Arena<P> {
         Ok(NonNull::slice_from_raw_parts(object, layout.size()))
     }
 
-    #[inline]
     unsafe fn deallocate(&self, object: NonNull<u8>, layout: Layout) {
         if layout.size() != 0 {
             // SAFETY: the caller gives up a live object.

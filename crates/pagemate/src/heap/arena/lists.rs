@@ -10,20 +10,46 @@ const MAP_WORDS: usize = 3;
 pub(super) const LISTS: usize = MAP_WORDS * BITS;
 
 /// Below this, each size has a list of its own.
-pub(super) const EXACT_BELOW: usize = 32 * GRAIN;
+const EXACT_BELOW: usize = 32 * GRAIN;
 /// From there on, this many lists share a doubling. The last list takes all that is larger.
 const PER_DOUBLING: usize = BITS / 8;
+
+/// How the sizes of one doubling find their list: `first + (size >> shift)`.
+#[derive(Clone, Copy)]
+struct Doubling {
+    shift: u8,
+    first: u8,
+}
+
+/// By the highest bit of a size. A branch in its place would often be mispredicted.
+const DOUBLINGS: [Doubling; BITS] = {
+    let mut table = [Doubling { shift: 0, first: 0 }; BITS];
+    let (mut bit, mut next_list) = (0, EXACT_BELOW / GRAIN);
+    while bit < usize::BITS {
+        let (shift, first) = if 1 << bit < EXACT_BELOW {
+            (GRAIN.ilog2(), 0)
+        } else if next_list < LISTS {
+            next_list += PER_DOUBLING;
+            (bit - PER_DOUBLING.ilog2(), next_list - 2 * PER_DOUBLING)
+        } else {
+            (bit, LISTS - 2)
+        };
+        assert!(first + ((usize::MAX >> (usize::BITS - 1 - bit)) >> shift) < LISTS);
+        let (shift, first) = (shift as u8, first as u8);
+        table[bit as usize] = Doubling { shift, first };
+        bit += 1;
+    }
+    table
+};
 
 /// The list for blocks of `size` bytes.
 #[inline(always)]
 pub(super) fn list_of(size: usize) -> usize {
-    const FIRST_SHIFT: usize = (EXACT_BELOW / PER_DOUBLING).ilog2() as usize;
-    if size < EXACT_BELOW {
-        return size / GRAIN;
-    }
-    let shift = (size.ilog2() - PER_DOUBLING.ilog2()) as usize;
-    let list = EXACT_BELOW / GRAIN + (shift - FIRST_SHIFT) * PER_DOUBLING + (size >> shift);
-    (list - PER_DOUBLING).min(LISTS - 1)
+    let Doubling { shift, first } = DOUBLINGS[(size | 1).ilog2() as usize];
+    let list = usize::from(first) + (size >> shift);
+    // SAFETY: the table has asserted that for the largest size of each doubling.
+    unsafe { core::hint::assert_unchecked(list < LISTS) };
+    list
 }
 
 /// The lists are linked both ways. The first block of each links back to the list's number, and
@@ -47,7 +73,7 @@ impl Lists {
     };
 
     #[inline(always)]
-    pub(super) fn head(&self, list: usize) -> Option<Block> {
+    fn head(&self, list: usize) -> Option<Block> {
         Block(*self.heads.get(list)?).some()
     }
 
@@ -100,17 +126,26 @@ impl Lists {
         self.link_back(next, block.0);
     }
 
-    /// Takes the first block from a list that has one.
+    /// Takes the first block of the list for `size` if it is large enough, and otherwise that of the
+    /// next list, where all are.
     #[inline(always)]
-    pub(super) fn pop(&mut self, list: usize) -> Block {
-        // SAFETY: the list has a block, so it exists.
-        unsafe { core::hint::assert_unchecked(list < LISTS) };
-        let block = Block(self.heads[list]);
+    pub(super) fn pop(&mut self, size: usize) -> Option<Block> {
+        let mut list = list_of(size);
+        let block = loop {
+            list = self.first_from(list)?;
+            // SAFETY: only lists that exist have a bit.
+            unsafe { core::hint::assert_unchecked(list < LISTS) };
+            let block = Block(self.heads[list]);
+            if block.free_size() >= size {
+                break block;
+            }
+            list += 1;
+        };
         let next = Block(block.word(NEXT));
         self.heads[list] = next.0;
         self.map[list / BITS] ^= usize::from(next == Block::NONE) << (list % BITS);
         self.link_back(next, list);
-        block
+        Some(block)
     }
 
     /// Takes `block` from its list.
@@ -133,5 +168,23 @@ impl Lists {
         let link = select_unpredictable(block == Block::NONE, nowhere, block.place(BACK));
         // SAFETY: it is a field of this value, or the link of a block on a list.
         unsafe { link.write(to) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lists_follow_sizes_in_order_and_all_but_the_last_are_narrow() {
+        let (mut size, mut list) = (EXACT_BELOW, EXACT_BELOW / GRAIN);
+        assert!((0..=list).all(|exact| list_of(exact * GRAIN) == exact));
+        while list < LISTS - 1 {
+            size += (1 << size.ilog2()) / PER_DOUBLING;
+            assert_eq!((list_of(size - GRAIN), list_of(size)), (list, list + 1));
+            list += 1;
+        }
+        let mut beyond = (size.ilog2() + 1..usize::BITS).map(|bit| 1 << bit);
+        assert!(beyond.all(|size| list_of(size) == list && list_of(size | (size - 1)) == list));
     }
 }

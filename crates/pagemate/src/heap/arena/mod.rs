@@ -24,7 +24,7 @@ use super::Shortfall;
 use crate::error::{Broken, Error, MisuseKind, Scarcity};
 use crate::platform::{Platform, RawMutex, without_unwinding};
 use crate::slab::{Misuse, MisuseHook};
-use block::{Block, WORD};
+use block::{Block, GRAIN, WORD};
 use space::{Resize, Space};
 
 /// How often the out-of-memory hook is called for one request.
@@ -211,12 +211,15 @@ impl<P: Platform> Arena<P> {
     #[inline(always)]
     pub unsafe fn free(&self, object: NonNull<u8>) -> Result<(), Misuse> {
         let block = Block(object.addr().get());
-        self.locked(|space| {
-            let tag = space.tag_of_object(block);
-            let tag = tag.ok_or_else(|| space.refuse(block))?;
-            space.release_tagged(block, tag);
-            Ok(())
-        })
+        self.locked(
+            #[inline(always)]
+            |space| {
+                let tag = space.tag_of_object(block);
+                let tag = tag.ok_or_else(|| space.refuse(block))?;
+                space.release_tagged(block, tag);
+                Ok(())
+            },
+        )
         .map_err(|kind| self.report(kind, block))
     }
 
@@ -268,10 +271,15 @@ impl<P: Platform> Arena<P> {
 
     #[inline(always)]
     fn take(&self, layout: Layout) -> Option<NonNull<u8>> {
-        match self.locked(|space| space.take_quickly(layout).or_else(|| space.search(layout))) {
-            Some(block) => block.object(),
-            None => self.take_slowly(layout),
+        if layout.align() <= GRAIN
+            && let Some(block) = self.locked(
+                #[inline(always)]
+                |space| space.take_quickly(layout.size()),
+            )
+        {
+            return block.object();
         }
+        self.take_slowly(layout)
     }
 
     #[cold]

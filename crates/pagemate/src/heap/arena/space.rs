@@ -3,7 +3,7 @@
 use core::alloc::Layout;
 
 use super::block::{Block, GRAIN, MIN_BLOCK, Tag, WORD, size_for};
-use super::lists::{EXACT_BELOW, Lists, list_of};
+use super::lists::{Lists, list_of};
 use super::regions::Regions;
 use crate::error::MisuseKind;
 
@@ -61,21 +61,12 @@ impl Space {
         sizes.fold(self.top_size(), usize::max).saturating_sub(WORD)
     }
 
-    /// Serves the common request, which needs no search. If it fails, [`search`](Self::search) may
-    /// still succeed.
+    /// Serves the common request, which needs no gap for its alignment and no search. If it fails,
+    /// [`search`](Self::search) may still succeed.
     #[inline(always)]
-    pub(super) fn take_quickly(&mut self, layout: Layout) -> Option<Block> {
-        if layout.align() > GRAIN {
-            return None;
-        }
-        let size = size_for(layout.size());
-        let mut list = list_of(size);
-        if size >= EXACT_BELOW {
-            let fits = |head: Block| head.free_size() >= size;
-            list += usize::from(!self.lists.head(list).is_some_and(fits));
-        }
-        if let Some(list) = self.lists.first_from(list) {
-            let block = self.lists.pop(list);
+    pub(super) fn take_quickly(&mut self, bytes: usize) -> Option<Block> {
+        let size = size_for(bytes);
+        if let Some(block) = self.lists.pop(size) {
             let room = block.free_size();
             let size = self.cut(block, room, size);
             self.listed_bytes -= size;
@@ -200,8 +191,8 @@ impl Space {
     pub(super) fn release_tagged(&mut self, mut block: Block, tag: Tag) {
         let mut size = tag.size();
         let next = block.plus(size);
-        block.retire();
         if tag.is_after_free() {
+            block.retire();
             let before = block.size_before();
             block = Block(block.0 - before);
             size += before;
@@ -209,6 +200,7 @@ impl Space {
             self.listed_bytes -= before;
         }
         if next == self.top {
+            block.retire();
             self.top = block;
             return;
         }
