@@ -3,6 +3,7 @@
 //! Settings and requests are arguments, so that the optimiser can drop no path.
 
 #![no_std]
+#![cfg_attr(not(feature = "pages"), allow(unused))]
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::fmt::Write;
@@ -78,6 +79,7 @@ mod host {
 type Pages = Memory<'static, host::Platform>;
 type Heap = pagemate::heap::Heap<'static, Pages>;
 type Global = GlobalHeap<host::Platform>;
+type Arena = pagemate::heap::Arena<host::Platform>;
 type Bytes = &'static mut [MaybeUninit<u8>];
 
 /// Exports functions that evaluate each of their expressions and keep its result.
@@ -92,6 +94,18 @@ macro_rules! probes {
     )*};
 }
 
+probes! {
+    arena_set_up(arena: &Arena, region: Bytes) { arena.init(region); }
+    arena_add(arena: &Arena, region: Bytes) { arena.add_region(region); }
+    arena_alloc(arena: &Arena, layout: Layout) { arena.alloc(layout); }
+    arena_realloc(arena: &Arena, object: *mut u8, layout: Layout, size: usize) {
+        arena.realloc(object, layout, size);
+    }
+    arena_free(arena: &Arena, object: *mut u8, layout: Layout) { arena.dealloc(object, layout); }
+    arena_inspect(arena: &Arena) { arena.free_bytes(); arena.largest_request(); arena.check(); }
+}
+
+#[cfg(feature = "pages")]
 probes! {
     pages_set_up(builder: Builder<host::Platform>, bytes: Bytes) {
         builder.build_in_place(|_| bytes);
