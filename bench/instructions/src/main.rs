@@ -5,23 +5,27 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::hint::black_box;
 use std::process::ExitCode;
 
-use pagemate::heap::GlobalHeap;
+use pagemate::heap::{Arena, GlobalHeap};
 use pagemate::platform::Threads;
 use pagemate::{Memory, MemoryMap, Order, PageSize, Region, Request, Reserves, ZoneLimits};
 
 fn main() -> ExitCode {
     let (plain, linux) = (false, true);
     let huge = Request::order(Order::PAGEBLOCK);
+    let small = Layout::new::<[u64; 8]>();
     let operations = match std::env::args().nth(1).as_deref() {
         Some("frames-pair") => frames(plain, 1, || Request::FRAME),
         Some("frames-bulk") => frames(plain, 1 << 15, || Request::FRAME),
         Some("frames-huge") => frames(plain, 512, || huge),
         Some("linux-pair") => frames(linux, 1, || Request::FRAME),
         Some("linux-bulk") => frames(linux, 1 << 15, || Request::FRAME),
-        Some("heap-pair") => objects(1),
-        Some("heap-bulk") => objects(1 << 15),
+        Some("heap-pair") => objects(&slab_heap(), 1, small),
+        Some("heap-bulk") => objects(&slab_heap(), 1 << 15, small),
+        Some("arena-pair") => objects(&arena(), 1, small),
+        Some("arena-bulk") => objects(&arena(), 1 << 15, small),
+        Some("arena-worst") => worst_of_arena(),
         _ => {
-            eprintln!("usage: pagemate-instructions (frames|linux|heap)-(pair|bulk) | frames-huge");
+            eprintln!("usage: pagemate-instructions PATH, one of those in .ci/steps/instructions");
             return ExitCode::from(2);
         }
     };
@@ -46,12 +50,41 @@ fn frames(linux: bool, live: usize, request: impl Fn() -> Request) -> usize {
     )
 }
 
-#[allow(unsafe_code)]
-fn objects(live: usize) -> usize {
+fn slab_heap() -> GlobalHeap<Threads> {
     let heap = GlobalHeap::new(Threads);
     let region = Box::leak(Box::new_uninit_slice(64 << 20));
     heap.init(region).expect("a large region");
-    let layout = black_box(Layout::new::<[u64; 8]>());
+    heap
+}
+
+fn arena() -> Arena<Threads> {
+    let arena = Arena::new(Threads);
+    let region = Box::leak(Box::new_uninit_slice(64 << 20));
+    arena.init(region).expect("a large region");
+    arena
+}
+
+/// Each allocation meets thousands of holes that are just too small, and cuts a block in three. Each
+/// free looks through too many regions, and merges on both sides.
+#[allow(unsafe_code)]
+fn worst_of_arena() -> usize {
+    let (arena, hole) = (arena(), Layout::new::<[u8; 1024]>());
+    // SAFETY: the size is not zero.
+    let all: Vec<_> = (0..1 << 15).map(|_| unsafe { arena.alloc(hole) }).collect();
+    for &object in all.iter().step_by(2) {
+        // SAFETY: it came from this arena with this layout, and is freed once.
+        unsafe { arena.dealloc(object, hole) };
+    }
+    for piece in Box::leak(Box::new_uninit_slice(100 * 256)).chunks_mut(256) {
+        arena.add_region(&mut piece[1..]).expect("a new region");
+    }
+    let request = Layout::from_size_align(1100, 4096).expect("a power of two");
+    objects(&arena, 1, request)
+}
+
+#[allow(unsafe_code)]
+fn objects(heap: &impl GlobalAlloc, live: usize, layout: Layout) -> usize {
+    let layout = black_box(layout);
     rounds(
         live,
         // SAFETY: the size is not zero.

@@ -4,6 +4,7 @@
 #![allow(unsafe_code)]
 
 mod allocators;
+mod space;
 mod workloads;
 
 use std::cell::RefCell;
@@ -22,5 +23,6 @@ pub(crate) fn run(options: &Options) -> io::Result<()> {
         })
     });
     let title = "ns per operation; for handoff per object, and for fill % of 256 MiB";
-    compete(options, title, &Work::ALL, &contenders)
+    compete(options, title, &Work::ALL, &contenders)?;
+    space::run(options)
 }
