@@ -69,9 +69,12 @@ impl Shadow {
 
     /// Adds the bytes at `offsets`, unless the arena has some of them.
     pub(crate) fn add_region(&mut self, offsets: Range<usize>) {
+        if offsets.end > self.memory.len() {
+            return;
+        }
         let first = unsafe { self.memory.cast::<MaybeUninit<u8>>().add(offsets.start) };
         let (mut start, mut end) = (first.addr().get(), first.addr().get() + offsets.len());
-        if offsets.end > self.memory.len() || overlaps(&self.regions, start..end) {
+        if overlaps(&self.regions, start..end) {
             return;
         }
         let region = unsafe { slice::from_raw_parts_mut(first.as_ptr(), offsets.len()) };
