@@ -18,6 +18,14 @@ pub(crate) mod native {
     pub(crate) use portable_atomic::*;
 }
 
+/// A moment's rest in a loop that waits for another CPU.
+#[inline]
+pub(crate) fn pause() {
+    #[cfg(loom)]
+    loom::thread::yield_now();
+    core::hint::spin_loop();
+}
+
 macro_rules! guarded {
     ($name:ident, $value:ty, $atomic:ident) => {
         /// A number that is shared, but read and written only under some lock.

@@ -42,8 +42,10 @@ pub enum Error {
     ForeignPageblock(Frame),
     /// The frame is in the way: it is not movable, or its owner refused to move it.
     Immovable(Frame),
-    /// Another CPU is moving pages out of the same pageblock. Try again.
+    /// Another task is emptying or adding the same pageblock, or needed its frames. Try again.
     Busy(Frame),
+    /// A call that must not wait found a lock held. Nothing has changed.
+    LockBusy,
     /// No page that has a descriptor starts at the frame.
     NoPage(Frame),
     /// The page is being evicted or moved. Wait for it, and look it up again.
@@ -121,7 +123,7 @@ pub enum Limit {
     Cpus,
     /// From 1 to 64 nodes.
     Nodes,
-    /// At most 4,096 ranges.
+    /// The number of ranges. Nothing limits it, so no call gives this.
     Ranges,
     /// At most 16 TiB, and 2^32 frames, in a zone.
     ZoneSize,
@@ -158,10 +160,11 @@ impl fmt::Display for Error {
                 write!(f, "{frame} lies in a pageblock of another zone or node")
             }
             Self::Immovable(frame) => write!(f, "{frame} is in use and cannot be moved"),
-            Self::Busy(frame) => write!(f, "the pageblock of {frame} is being emptied already"),
+            Self::Busy(frame) => write!(f, "another task is at work on the pageblock of {frame}"),
             Self::NoPage(frame) => write!(f, "no page with a descriptor starts at {frame}"),
             Self::InTransit(frame) => write!(f, "{frame} is being evicted or moved"),
             Self::NoSuchNode(node) => write!(f, "there is no node {node}"),
+            Self::LockBusy => f.write_str("a lock is held, and the call must not wait for it"),
             Self::MetadataTooSmall { needed } => {
                 write!(f, "too little room for metadata: {needed} bytes are needed")
             }
@@ -190,7 +193,7 @@ impl fmt::Display for Limit {
         match self {
             Self::Cpus => write!(f, "from 1 to {} CPUs", CpuId::LIMIT),
             Self::Nodes => write!(f, "from 1 to {} nodes", NodeId::LIMIT),
-            Self::Ranges => f.write_str("at most 4096 ranges"),
+            Self::Ranges => f.write_str("too many ranges"),
             Self::ZoneSize => f.write_str("at most 16 TiB and 2^32 frames in a zone"),
             Self::References => f.write_str("fewer than 2^28 references to a page"),
             Self::Shrinkers => f.write_str("at most 64 shrinkers"),

@@ -2,6 +2,7 @@
 
 use super::Heap;
 use crate::reclaim::Shrinker;
+use crate::request::Restriction;
 use crate::slab::PageSource;
 use crate::units::NodeId;
 
@@ -22,5 +23,9 @@ impl<S: PageSource> Shrinker for Heap<'_, S> {
 
     fn frames(&self, _: NodeId) -> usize {
         self.stats().free_bytes >> self.page_size().shift()
+    }
+
+    fn safe_under(&self, _: Restriction) -> bool {
+        true
     }
 }

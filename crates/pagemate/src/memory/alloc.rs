@@ -10,11 +10,11 @@ use crate::units::{Frame, Order};
 use crate::zone::{Caller, Mark, Owner, Reach, State};
 
 /// How many blocks [`Memory::alloc_bulk`] takes before it lets interrupts in.
-const BULK_STEP: usize = 256;
+const BULK_STEP: usize = 64;
 
 /// Hands out the block that was last pushed on the stack for `state`.
 #[inline(always)]
-fn pop(cache: &mut Cache, state: State) -> Option<Frame> {
+pub(super) fn pop(cache: &mut Cache, state: State) -> Option<Frame> {
     let (block, first) = cache.pop(StackId::serving(state))?;
     block.set_state(first, state);
     Some(Frame::new(first))
@@ -26,7 +26,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// # Errors
     ///
     /// [`Error::OutOfMemory`], after every CPU's cache was drained and the hooks have had their
-    /// turn; [`Error::Occupied`] or [`Error::Immovable`] for a fixed address; or what is wrong
+    /// turn, as far as the request allows; [`Error::Occupied`] or [`Error::Immovable`] for a fixed address; or what is wrong
     /// with the request.
     #[inline(always)]
     pub fn alloc(&self, request: Request) -> Result<Frame, Error> {
@@ -107,6 +107,9 @@ impl<'a, P: Platform> Memory<'a, P> {
             if zone.under_drift_mark() {
                 most = most.min(zone.marks().drift_under_pressure.div_ceil(1 << order));
             }
+            if zone.is_starved() {
+                most = most.min(1);
+            }
             if most > 0 {
                 cache.refill(id, most, |room| zone.refill(order.into(), owner, room));
             }
@@ -140,7 +143,7 @@ impl<'a, P: Platform> Memory<'a, P> {
                 let state = State::block(request.plain_order, owner);
                 let mut cache = self.caches.local(&self.platform);
                 for slot in frames.iter_mut().skip(done).take(BULK_STEP) {
-                    let Some(frame) = self.pop_or_refill(&mut cache, state) else {
+                    let Some(frame) = pop(&mut cache, state) else {
                         break;
                     };
                     (*slot, done) = (frame, done + 1);

@@ -4,10 +4,11 @@ use core::mem::MaybeUninit;
 
 use super::cache::{self, Cache, MAX_BATCH};
 use super::free::Locale;
+use super::notes::Events;
 use super::zoning::{Part, Zoning, check_zone_size};
-use super::{Control, Deferral, Events, Locality, Memory, Reserves, Shared};
+use super::{Control, Deferral, Isolators, Locality, Memory, Notes, Reserves, Shared, Tasks};
 use super::{ZoneCell, ZoneLimits, ZoneState, topology};
-use crate::atomic::AtomicU8;
+use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 use crate::error::{Error, Limit};
 use crate::map::MemoryMap;
 use crate::platform::Platform;
@@ -38,6 +39,7 @@ struct Sizes {
     zoning: Zoning,
     nodes: usize,
     batch: usize,
+    ram_parts: usize,
     bytes: usize,
 }
 
@@ -151,6 +153,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// Sets the allocator up in the memory that it manages, for a kernel that has nothing else yet.
     /// `lend` is given the frames that were set aside, and returns their bytes as they are mapped.
+    /// They are chosen by [`ZoneLimits::carve`], which spares low memory.
     ///
     /// ```
     /// use pagemate::{Memory, MemoryMap, PageSize, Region, platform::Threads};
@@ -173,11 +176,12 @@ impl<'m, P: Platform> Builder<'m, P> {
         mut self,
         lend: impl FnOnce(FrameRange) -> &'a mut [MaybeUninit<u8>],
     ) -> Result<Memory<'a, P>, Error> {
-        // Without the front of a run the map has no more pageblocks, but may have a section more.
+        // Without a part of a run the map has no more pageblocks, but may have a section more.
         let spare = Sections::budget(Budget::default(), 2);
-        let spare = Section::budget(spare, FrameRange::from(0..0)).bytes()?;
+        let spare = Section::budget(spare, FrameRange::from(0..0)).slice::<(FrameRange, usize)>(2);
+        let bytes = self.metadata_bytes()?.saturating_add(spare.bytes()?);
         let frames;
-        (frames, self.map) = self.map.carve(self.metadata_bytes()? + spare)?;
+        (frames, self.map) = self.limits.carve(self.map, bytes)?;
         self.build(lend(frames))
     }
 
@@ -192,7 +196,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let shared = self.carve_shared(carver, &sizes)?;
         let zones = self.carve_zones(carver, shared)?;
         let caches = self.carve_caches(carver, shared)?;
-        self.fill(zones, &sizes.zoning);
+        self.fill(zones, shared);
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
@@ -219,13 +223,19 @@ impl<'m, P: Platform> Builder<'m, P> {
         let with_cpus = (self.present_cpus()).fold(0, |set, cpu| set | 1 << node_of(cpu).index());
         let node_order = carver.slice(sizes.nodes * sizes.nodes, |_| NodeId::ZERO)?;
         topology::order_nodes(node_order, sizes.nodes, self.distances, with_cpus);
+        let mut ram = self.ram(&sizes.zoning).map(|part| (part.frames, part.zone));
+        let none = (FrameRange::from(0..0), 0);
+        let boot_ram = carver.slice(sizes.ram_parts, |_| ram.next().unwrap_or(none))?;
+        let notes = carver.slice(self.cpu_slots(), |_| {
+            let (installed, events) = (None, Events::default());
+            Locked::new(&self.platform, Notes { installed, events })
+        })?;
         let control = Control {
-            hooks: None,
             reserves: self.reserves,
-            in_hooks: carver.slice(self.hook_callers(), |_| None)?,
-            woken: carver.slice(sizes.nodes, |_| None)?,
-            events: Events::default(),
+            adding: [None; _],
         };
+        let in_hooks = Tasks::new(carver, self.hook_callers())?;
+        let awake = carver.slice(sizes.nodes, |_| AtomicU8::new(0))?;
         Ok(carver.one(Shared {
             sections,
             first_choice: Link::none(),
@@ -237,6 +247,11 @@ impl<'m, P: Platform> Builder<'m, P> {
             top: self.top,
             page_size: self.map.page_size(),
             set_aside: self.map.carved(),
+            boot_ram,
+            notes: PerCpu::new(notes).ok_or(Error::Limit(Limit::Cpus))?,
+            in_hooks,
+            awake,
+            failed_tries: AtomicUsize::new(0),
             control: Locked::new(&self.platform, control),
         })?)
     }
@@ -253,6 +268,8 @@ impl<'m, P: Platform> Builder<'m, P> {
             let state = ZoneState {
                 zone: Zone::new(carver, index, self.top, shared.sections, &advice[index])?,
                 deferral: Deferral::default(),
+                compaction_cursor: 0,
+                isolators: Isolators::default(),
                 locality: Locality::default(),
             };
             Ok(ZoneCell {
@@ -260,6 +277,7 @@ impl<'m, P: Platform> Builder<'m, P> {
                 kind,
                 advice: &advice[index],
                 populated: AtomicU8::new(0),
+                missed: AtomicU32::new(0),
                 state: Locked::new(&self.platform, state),
             })
         })?)
@@ -280,15 +298,18 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// Gives each zone its frames.
     #[inline(never)] // As `carve_shared`.
-    fn fill(&self, zones: &[ZoneCell<'_, P>], zoning: &Zoning) {
-        let zone = |part: &Part| zones[part.zone].state.lock(&self.platform);
-        for run in self.map.present_runs() {
-            for part in zoning.split(run.node, run.frames) {
-                zone(&part).add_present(part.frames);
-            }
+    fn fill<'a>(&self, zones: &[ZoneCell<'a, P>], shared: &Shared<'a, P>) {
+        let zone = |index: usize| zones[index].state.lock(&self.platform);
+        for &(frames, index) in shared.boot_ram {
+            zone(index).add_present(frames);
         }
-        for part in self.parts(zoning) {
-            zone(&part).add(part.frames);
+        for part in self.parts(&shared.zoning) {
+            // Nobody waits for the lock yet, and taking it for each pageblock would slow set-up.
+            let mut pieces = shared.sections.pieces(part.frames).peekable();
+            while pieces.peek().is_some() {
+                let mut zone = zone(part.zone);
+                pieces.by_ref().take(64).for_each(|piece| zone.add(piece));
+            }
         }
     }
 
@@ -315,20 +336,23 @@ impl<'m, P: Platform> Builder<'m, P> {
         for section in self.sections(&zoning) {
             (budget, sections) = (Section::budget(budget, section.frames), sections + 1);
         }
-        let budget = Sections::budget(budget, sections);
+        let budget = Tasks::budget(Sections::budget(budget, sections), self.hook_callers());
+        let ram_parts = self.ram(&zoning).count();
         let bytes = Cache::budget(budget, cpus, batch, self.top)
             .slice::<Advice>(zones)
             .slice::<ZoneCell<P>>(zones)
             .slice::<Locked<P, Cache>>(slots)
             .slices::<NodeId>(2, nodes * nodes + slots)
-            .slice::<Option<usize>>(self.hook_callers())
-            .slice::<Option<Order>>(nodes)
+            .slice::<(FrameRange, usize)>(ram_parts)
+            .slice::<Locked<P, Notes<P>>>(slots)
+            .slice::<AtomicU8>(nodes)
             .slice::<Shared<P>>(1)
             .bytes()?;
         Ok(Sizes {
             zoning,
             nodes,
             batch,
+            ram_parts,
             bytes,
         })
     }
@@ -370,6 +394,11 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     fn present_cpus(&self) -> impl Iterator<Item = usize> {
         (0..self.cpu_slots()).filter(|&number| self.has_cpu(number))
+    }
+
+    /// The frames of RAM, reserved or not, by zone.
+    fn ram(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
+        (self.map.present_runs()).flat_map(move |run| zoning.split(run.node, run.frames))
     }
 
     /// The usable frames, by zone.

@@ -1,268 +1,224 @@
-//! Compaction: making large blocks by emptying the places that are cheapest to empty.
+//! Compaction: making a place for a request by moving what is there, within its zone.
+//!
+//! A quick compaction tries a few places that are cheap to empty, and is put off while that keeps
+//! failing. A full one tries every place.
 
-use super::migrate::{Isolation, Refuge};
+use core::cell::Cell;
+
+use super::isolation::{Isolation, Obstacle};
 use super::plan::Plan;
-use super::{Hooks, Memory, Mover, ZoneCell};
-use crate::error::Error;
+use super::{Memory, Mover, ZoneCell};
 use crate::platform::Platform;
-use crate::request::Urgency;
-use crate::units::{Frame, FrameRange, Order};
-use crate::zone::{Mark, Marks, Owner, PAGEBLOCK_FRAMES, Want};
+use crate::units::{Frame, FrameRange};
+use crate::zone::{Mark, PAGEBLOCK_FRAMES, Pageblock, Reach, Want, Zone};
 
-/// The places that one compaction tries in a zone.
+/// The places that a quick compaction tries in a zone.
 const PLACES: usize = 4;
-/// A full compaction takes pageblocks in bands of this many frames in use, emptiest band first.
-const BAND: usize = 32;
-/// Up to this fragmentation index a zone lacks memory rather than order, so background compaction
-/// leaves it to reclaim. Linux's `extfrag_threshold`.
-const FRAGMENTED: i32 = 500;
-/// The least order that the index is consulted for.
-const COSTLY: u32 = 4;
 
-/// The free frames that a zone needs for background compaction at `order`.
-pub(super) fn compaction_mark(marks: &Marks, order: Order) -> usize {
-    let mark = if order.get() >= COSTLY {
-        marks.low
-    } else {
-        marks.min
-    };
-    mark.saturating_add(2 * order.frames())
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    Quick,
+    Full,
 }
 
-/// Makes a zone skip more and more requests while compaction keeps failing there.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Deferral {
-    considered: u8,
-    shift: u8,
-    failed_order: u32,
+/// The work of making one place in one zone.
+pub(super) struct Compaction<'g, 'a, P: Platform> {
+    memory: &'g Memory<'a, P>,
+    cell: &'g ZoneCell<'a, P>,
+    mover: &'g dyn Mover,
+    /// What the zone keeps for more urgent callers meanwhile.
+    mark: Mark,
+    /// Whether any place was tried.
+    pub(super) tried: Cell<bool>,
+    /// Whether any owner has refused.
+    pub(super) refused: Cell<bool>,
 }
 
-impl Default for Deferral {
-    fn default() -> Self {
-        Self {
-            considered: 0,
-            shift: 0,
-            failed_order: u32::MAX,
-        }
-    }
-}
-
-impl Deferral {
-    fn skips(&mut self, order: Order) -> bool {
-        if order.get() < self.failed_order {
-            return false;
-        }
-        self.considered = (self.considered + 1).min(1 << self.shift);
-        self.considered < 1 << self.shift
-    }
-
-    fn failed(&mut self, order: Order) {
-        (self.considered, self.shift) = (0, (self.shift + 1).min(6));
-        self.failed_order = self.failed_order.min(order.get());
-    }
-
-    fn succeeded(&mut self, order: Order) {
-        (self.considered, self.shift) = (0, 0);
-        self.failed_order = self.failed_order.max(order.get() + 1);
-    }
-}
-
-impl<'a, P: Platform> Memory<'a, P> {
-    /// Packs the movable allocations of every zone into as few pageblocks as can be, and returns
-    /// the number of frames moved. The emptiest pageblocks are emptied first, into the fullest.
-    ///
-    /// ```
-    /// use pagemate::{Memory, MemoryMap, MigrateType, Order, PageSize, Region, Request};
-    ///
-    /// let regions = [Region::usable(0..4 << 20)];
-    /// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
-    /// let builder = Memory::builder(map, pagemate::platform::Threads);
-    /// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
-    /// let memory = builder.build(metadata.spare_capacity_mut())?;
-    ///
-    /// let mut pages = [pagemate::Frame::new(0); 1024];
-    /// memory.alloc_bulk(Request::FRAME.migrate_type(MigrateType::Movable), &mut pages)?;
-    /// for &page in pages.iter().step_by(2) {
-    ///     memory.free(page)?;
-    /// }
-    /// assert!(memory.alloc(Request::order(Order::PAGEBLOCK)).is_err());
-    ///
-    /// // A kernel would copy the page and update its page tables here.
-    /// assert_eq!(memory.compact(&|_from, _to| true), 256);
-    /// assert!(memory.alloc(Request::order(Order::PAGEBLOCK)).is_ok());
-    /// # Ok::<(), pagemate::Error>(())
-    /// ```
-    pub fn compact(&self, mover: &dyn Mover) -> usize {
-        let _inside = self.enter_hooks();
-        self.drain();
-        let zones = self.zones.iter().filter(|zone| zone.is_populated());
-        zones.map(|zone| self.compact_zone(zone, mover)).sum()
-    }
-
-    fn compact_zone(&self, cell: &ZoneCell<'a, P>, mover: &dyn Mover) -> usize {
-        let zone = self.lock(cell);
-        let (span, mut gaps) = (zone.counts.span, zone.scattered_frames());
-        drop(zone);
-        let mut frames = 0;
-        for band in (0..PAGEBLOCK_FRAMES).step_by(BAND) {
-            for (_, piece) in self.pieces(span).filter(|(zone, _)| zone.is(cell)) {
-                // Emptying a pageblock uses up its own gaps, and another for each frame in use.
-                if gaps < PAGEBLOCK_FRAMES {
-                    break;
+impl<P: Platform> Memory<'_, P> {
+    /// Direct compaction: empties a place for the plan and allocates it, so that nobody else can.
+    pub(super) fn compact_for(
+        &self,
+        plan: &Plan,
+        mover: &dyn Mover,
+        depth: Depth,
+    ) -> Option<Frame> {
+        let (want, order) = (&plan.want, plan.want.order());
+        self.zones_for(plan).find_map(|cell| {
+            let mut zone = self.lock(cell);
+            let due = zone.room(plan.min(), plan.class) >= want.count
+                && want.fit(zone.counts.span).is_some()
+                && (depth == Depth::Full || !zone.deferral.skips(order));
+            drop(zone);
+            due.then_some(())?;
+            let work = Compaction::new(self, cell, mover, plan.min());
+            let emptied = work.make_place(want, depth);
+            let frame = emptied.and_then(|place| place.allocate(want.owner).ok());
+            match frame {
+                Some(_) => {
+                    self.lock(cell).deferral.succeeded(order);
+                    self.count_locality(plan, cell);
                 }
-                let cost = self.lock(cell).cost_to_empty(piece.block);
-                if cost.is_some_and(|cost| (band..band + BAND).contains(&cost))
-                    && let Some(mut isolation) = self.borrow(cell, piece.frames())
-                {
-                    let emptied = isolation.empty(mover).is_ok();
-                    gaps -= if emptied { PAGEBLOCK_FRAMES } else { 0 };
-                    frames += isolation.moved;
+                None if depth == Depth::Quick && work.refused.get() => {
+                    self.lock(cell).deferral.failed(order);
+                }
+                None => {}
+            }
+            let events = &mut self.notes().events;
+            events.compactions += u64::from(work.tried.get());
+            events.compactions_failed += u64::from(work.tried.get() && frame.is_none());
+            frame
+        })
+    }
+}
+
+impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
+    pub(super) fn new(
+        memory: &'g Memory<'a, P>,
+        cell: &'g ZoneCell<'a, P>,
+        mover: &'g dyn Mover,
+        mark: Mark,
+    ) -> Self {
+        Self {
+            memory,
+            cell,
+            mover,
+            mark,
+            tried: Cell::new(false),
+            refused: Cell::new(false),
+        }
+    }
+
+    /// Isolates and empties a place for `want`.
+    pub(super) fn make_place(&self, want: &Want, depth: Depth) -> Option<Isolation<'g, 'a, P>> {
+        if depth == Depth::Full {
+            // An occupant of several frames may itself need a place to be made.
+            let hopeless = Cell::new(usize::MAX);
+            return self.try_every_place(want, |plan| {
+                let refuge = self.refuge(plan);
+                if refuge.is_some() || plan.want.count >= hopeless.get() {
+                    return refuge;
+                }
+                let place = self.try_every_place(&plan.want, |plan| self.refuge(plan));
+                let refuge = place.and_then(|place| place.allocate(plan.want.owner).ok());
+                refuge.or_else(|| {
+                    hopeless.set(plan.want.count);
+                    None
+                })
+            });
+        }
+        let mut places = (0..PLACES).map_while(|turn| {
+            let forgive = || turn == 0 && self.memory.lock(self.cell).forget_refusals();
+            (self.cheapest_place(want)).or_else(|| forgive().then(|| self.cheapest_place(want))?)
+        });
+        places.find_map(|place| self.try_place(place, |plan| self.refuge(plan)).ok())
+    }
+
+    /// Allocates a new place for an occupant from the zone's free frames.
+    fn refuge(&self, plan: &Plan) -> Option<Frame> {
+        let plan = Plan {
+            class: self.cell.kind,
+            ..*plan
+        };
+        (self.memory).attempt_in(self.cell, &plan, self.mark, Reach::LastResort)
+    }
+
+    /// Isolates and empties `place`, or says after which frame another place could do better.
+    fn try_place(
+        &self,
+        place: FrameRange,
+        refuge: impl Fn(&Plan) -> Option<Frame>,
+    ) -> Result<Isolation<'g, 'a, P>, usize> {
+        self.tried.set(true);
+        let first = place.start().number();
+        let mut isolation = self
+            .memory
+            .isolate(place, self.mark)
+            .map_err(|_| first + 1)?;
+        match isolation.empty(self.mover, |_, plan| refuge(plan)) {
+            Ok(()) => Ok(isolation),
+            Err(Obstacle::Stays(frames)) => {
+                self.refused.set(true);
+                Err(frames.end().number())
+            }
+            Err(Obstacle::Homeless(frames)) => Err(frames.end().number()),
+            Err(Obstacle::Rival(_)) => Err(first + 1),
+        }
+    }
+
+    /// Goes up the zone, past each allocation that stays, until a place has been emptied.
+    fn try_every_place(
+        &self,
+        want: &Want,
+        refuge: impl Fn(&Plan) -> Option<Frame>,
+    ) -> Option<Isolation<'g, 'a, P>> {
+        let (memory, cell) = (self.memory, self.cell);
+        let territories = memory.lock(cell).territories(want);
+        for mut rest in territories {
+            let movable = |zone: &Zone, block: &Pageblock| zone.movable(block);
+            while memory.lock(cell).room(self.mark, cell.kind) >= want.count
+                && let Some(place) = memory.first_place(cell, want, rest, &movable)
+            {
+                match self.try_place(place, &refuge) {
+                    Ok(isolation) => return Some(isolation),
+                    Err(next) => rest = rest.intersection((next..usize::MAX).into()),
                 }
             }
         }
-        let loose = self.lock(cell).loosest_end();
-        if let Some(mut isolation) = loose.and_then(|frames| self.borrow(cell, frames)) {
-            isolation.thin_out(mover);
-            frames += isolation.moved;
+        None
+    }
+
+    /// The frames for `want` that are cheapest to empty, away from owners who refused before.
+    fn cheapest_place(&self, want: &Want) -> Option<FrameRange> {
+        let (memory, cell) = (self.memory, self.cell);
+        if want.order().frames() > PAGEBLOCK_FRAMES {
+            return self.cheapest_stretch(want);
         }
-        frames
-    }
-
-    /// Isolates `frames` for a while, unless the zone would be under its min watermark meanwhile.
-    fn borrow(&self, cell: &ZoneCell<'a, P>, frames: FrameRange) -> Option<Isolation<'_, 'a, P>> {
-        let room = self.lock(cell).room(Mark::Min(Urgency::Normal), cell.kind);
-        (room >= frames.len()).then(|| self.isolate(frames, Refuge::Gaps).ok())?
-    }
-
-    /// Direct compaction: empties a place for the plan and allocates it, so that nobody else can.
-    pub(super) fn compact_for(&self, plan: &Plan, mover: &dyn Mover) -> Option<Frame> {
-        let want = &plan.want;
-        self.zones_for(plan).find_map(|cell| {
-            let room = self.lock(cell).room(Mark::Min(plan.urgency), plan.class);
-            (room >= want.count).then_some(())?;
-            let frames = self
-                .make_room(cell, want, mover, Some(plan.urgency))?
-                .into_frames();
-            Some(self.lock(cell).alloc_isolated(frames, want.owner))
+        let zone = memory.lock(cell);
+        let (listed, cursor) = (zone.cheapest_listed(want), zone.compaction_cursor);
+        let [high, low] = zone.territories(want);
+        drop(zone);
+        listed.or_else(|| {
+            let around = [cursor..usize::MAX, 0..cursor].map(|it| high.intersection(it.into()));
+            let stretches = around.into_iter().chain([low]);
+            let mut pieces = stretches.flat_map(|frames| memory.pieces_of(cell, frames));
+            pieces.find_map(|piece| {
+                let mut zone = memory.lock(cell);
+                let place = zone.cheapest_in(piece.block, want)?;
+                zone.compaction_cursor = piece.frames().start().number();
+                Some(place)
+            })
         })
     }
 
-    /// Makes a free block of `order`, if the zone has none and fragmentation is the reason. Returns
-    /// whether it has one now.
-    pub(super) fn compact_in_background(
-        &self,
-        cell: &ZoneCell<'a, P>,
-        order: Order,
-        mover: &dyn Mover,
-    ) -> bool {
-        let zone = self.lock(cell);
-        if zone.has_spare_block(order) {
-            return true;
-        }
-        let due = zone.counts.free >= compaction_mark(zone.marks(), order)
-            && (order.get() < COSTLY
-                || zone.spare_blocks().fragmentation_index(order) > FRAGMENTED);
-        drop(zone);
-        let want = Want {
-            count: order.frames(),
-            align: order,
-            boundary: None,
-            within: FrameRange::ALL,
-            owner: Owner::MOVABLE,
+    /// The best place over several pageblocks, by their counts alone.
+    fn cheapest_stretch(&self, want: &Want) -> Option<FrameRange> {
+        let (memory, cell) = (self.memory, self.cell);
+        let cost = |frames| {
+            let pieces = memory.pieces_of(cell, frames);
+            pieces.map(|it| (it.frames(), memory.lock(cell).cost_to_clear(it.block)))
         };
-        due && self.make_room(cell, &want, mover, None).is_some()
-    }
-
-    /// Isolates and empties the cheapest place for `want`, for a `waiting` request or else in the
-    /// background.
-    fn make_room(
-        &self,
-        cell: &ZoneCell<'a, P>,
-        want: &Want,
-        mover: &dyn Mover,
-        waiting: Option<Urgency>,
-    ) -> Option<Isolation<'_, 'a, P>> {
-        let (order, urgency) = (want.order(), waiting.unwrap_or_default());
-        if self.lock(cell).deferral.skips(order) {
-            return None;
-        }
-        let (mut tried, mut refused) = (false, false);
-        let mut places = (0..PLACES).map_while(|turn| {
-            let zone = self.lock(cell);
-            let again = || (turn == 0 && zone.forget_refusals()).then(|| zone.cheapest_place(want));
-            zone.cheapest_place(want).or_else(|| again()?)
-        });
-        let emptied = places.find_map(|place| {
-            tried = true;
-            let mut isolation = self.isolate(place, Refuge::Zone(urgency)).ok()?;
-            let result = isolation.empty(mover);
-            refused |= matches!(result, Err(Error::Immovable(_)));
-            result.is_ok().then_some(isolation)
-        });
-        match emptied {
-            Some(_) => self.lock(cell).deferral.succeeded(order),
-            None if refused => self.lock(cell).deferral.failed(order),
-            None => {}
-        }
-        let events = &mut self.control().events;
-        if waiting.is_none() {
-            events.background_compactions += u64::from(tried);
-        } else {
-            events.compactions += u64::from(tried);
-            events.compactions_failed += u64::from(tried && emptied.is_none());
-        }
-        emptied
-    }
-
-    /// Allocates at a fixed address by moving what is there. No error means that it was not tried.
-    pub(super) fn alloc_by_moving(
-        &self,
-        plan: &Plan,
-        hooks: &'a dyn Hooks<P>,
-    ) -> Result<Frame, Option<Error>> {
-        let (frames, mover) = (plan.want.within, hooks.mover().ok_or(None)?);
-        let cell = self.zone_at(frames.start()).ok_or(None)?;
-        let one_zone = self.zone_parts(frames).all(|(zone, _)| zone.is(cell));
-        if !one_zone || cell.kind > plan.class || frames.len() < plan.want.count {
-            return Err(None);
-        }
-        let mut isolation = self
-            .isolate(frames, Refuge::Anywhere(Some(hooks)))
-            .map_err(|_| None)?;
-        isolation.empty(mover)?;
-        let frames = isolation.into_frames();
-        Ok(self.lock(cell).alloc_isolated(frames, plan.want.owner))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_compaction_mark_is_linuxs() {
-        let marks = Marks {
-            min: 1000,
-            low: 1250,
-            ..Marks::NONE
-        };
-        let mark = |order| compaction_mark(&marks, Order::saturating(order));
-        assert_eq!([3, 9].map(mark), [1016, 2274]);
-    }
-
-    #[test]
-    fn each_failure_doubles_the_wait_as_in_linux() {
-        let mut deferral = Deferral::default();
-        let skipped = [(); 7].map(|()| {
-            deferral.failed(Order::PAGEBLOCK);
-            assert!(!deferral.skips(Order::ZERO));
-            (0..100)
-                .take_while(|_| deferral.skips(Order::PAGEBLOCK))
-                .count()
-        });
-        assert_eq!(skipped, [1, 3, 7, 15, 31, 63, 63]);
-        deferral.failed(Order::PAGEBLOCK);
-        deferral.succeeded(Order::PAGEBLOCK);
-        assert!(!deferral.skips(Order::PAGEBLOCK));
+        let length = want.count.checked_next_multiple_of(PAGEBLOCK_FRAMES)?;
+        let territories = memory.lock(cell).territories(want);
+        territories.into_iter().find_map(|territory| {
+            let mut best: Option<(usize, FrameRange)> = None;
+            let (mut window, mut used) = (FrameRange::from(0..0), 0usize);
+            for (frames, in_use) in cost(territory) {
+                if in_use.is_none() || frames.start() != window.end() {
+                    (window, used) = (FrameRange::from(0..0), 0);
+                }
+                let Some(in_use) = in_use else { continue };
+                (window, used) = (window.hull(frames), used + in_use);
+                while window.len() > length
+                    && let Some((oldest, in_use)) = cost(window).next()
+                {
+                    window = FrameRange::from(oldest.end().number()..window.end().number());
+                    used = used.saturating_sub(in_use.unwrap_or(0));
+                }
+                if best.is_none_or(|(least, _)| used < least) {
+                    best = want.fit(window).map(|place| (used, place)).or(best);
+                }
+            }
+            best.map(|(_, place)| place)
+        })
     }
 }

@@ -4,16 +4,13 @@ use super::cache::{Cache, StackId};
 use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
-use crate::raw::AllLocked;
 use crate::units::{Frame, FrameRange, NodeId, Order};
-use crate::zone::{
-    Advice, Blocks, Caller, Mark, Occupant, PAGEBLOCK_FRAMES, Pageblock, Parcel, Sections, State,
-};
+use crate::zone::{Advice, Blocks, Caller, PAGEBLOCK_FRAMES, Pageblock, Parcel, Sections, State};
 
 /// What a free needs to know of a section and of its zone.
 pub(super) struct Locale<'a, P: Platform> {
     blocks: Blocks<'a>,
-    zone: &'a ZoneCell<'a, P>,
+    pub(super) zone: &'a ZoneCell<'a, P>,
     advice: &'a Advice,
     node: NodeId,
 }
@@ -154,9 +151,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     ) -> Option<usize> {
         let call = Call::new(locale.blocks.get(first)?, caller, first, size);
         if call.is_small() {
-            let mut cache = self.caches.try_local(&self.platform)?;
-            let id = call.stack(&cache, locale)?;
-            return call.keep(&mut cache, id).then_some(call.count());
+            return self.keep_quickly(locale, call);
         }
         (call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state))
             .then_some(PAGEBLOCK_FRAMES)
@@ -180,13 +175,8 @@ impl<'a, P: Platform> Memory<'a, P> {
         first: Frame,
         size: Option<usize>,
     ) -> Result<usize, Error> {
-        let wild = Error::WildFree(first);
-        let section = self.shared.sections.find(first).ok_or(wild)?;
-        let locale = Locale::new(
-            section.value,
-            self.zones.get(section.value.zone).ok_or(wild)?,
-        );
-        let call = Call::new(locale.blocks.get(first).ok_or(wild)?, caller, first, size);
+        let (locale, block) = self.locale_of(first).ok_or(Error::WildFree(first))?;
+        let call = Call::new(block, caller, first, size);
         if call.is_small() && self.shared.batch > 1 {
             let mut cache = self.caches.local(&self.platform);
             if let Some(id) = call.stack(&cache, &locale) {
@@ -201,12 +191,37 @@ impl<'a, P: Platform> Memory<'a, P> {
         } else if call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state) {
             return Ok(PAGEBLOCK_FRAMES);
         }
-        self.lock(locale.zone).free(call.block, first, size, caller)
+        self.free_to_zone((locale.zone, block), first, size, caller)
+    }
+
+    #[inline(always)]
+    pub(super) fn locale_of(&self, frame: Frame) -> Option<(Locale<'a, P>, &'a Pageblock<'a>)> {
+        let blocks = self.shared.sections.find(frame)?.value;
+        let locale = Locale::new(blocks, self.zones.get(blocks.zone)?);
+        Some((locale, blocks.get(frame)?))
+    }
+
+    /// Frees a user's block into this CPU's cache, if that takes no wait.
+    pub(super) fn try_keep(
+        &self,
+        locale: &Locale<'a, P>,
+        block: &'a Pageblock<'a>,
+        first: Frame,
+    ) -> Option<usize> {
+        let call = Call::new(block, Caller::User, first, None);
+        call.is_small().then(|| self.keep_quickly(locale, call))?
+    }
+
+    #[inline(always)]
+    fn keep_quickly(&self, locale: &Locale<'a, P>, call: Call<'a>) -> Option<usize> {
+        let mut cache = self.caches.try_local(&self.platform)?;
+        let id = call.stack(&cache, locale)?;
+        call.keep(&mut cache, id).then_some(call.count())
     }
 
     /// Gives the `count` oldest blocks of a stack back to their zones.
     #[inline(never)]
-    fn spill(&self, cache: &mut Cache<'a>, id: StackId, count: usize) {
+    pub(super) fn spill(&self, cache: &mut Cache<'a>, id: StackId, count: usize) {
         let (order, owner) = (id.state().order().into(), id.state().owner());
         cache.spill(id, count, |mut parcels| {
             while let Some(block) = parcels.first().and_then(|parcel| parcel.block)
@@ -216,29 +231,6 @@ impl<'a, P: Platform> Memory<'a, P> {
                 parcels = parcels.get(taken..).unwrap_or_default();
             }
         });
-    }
-
-    /// Empties every CPU's cache into the zones. It happens by itself before a request fails; call
-    /// it when a CPU goes down, or for reports that show every free frame.
-    pub fn drain(&self) {
-        for slot in self.caches.slots().iter().filter(|_| self.shared.batch > 1) {
-            self.spill_all(&mut slot.lock(&self.platform));
-        }
-    }
-
-    /// Runs `work` while every cache is empty, and no CPU can fill its own again.
-    pub(super) fn while_drained<R>(&self, work: impl FnOnce() -> R) -> R {
-        let mut stopped = AllLocked::new(self.caches.slots(), &self.platform);
-        stopped.iter_mut().for_each(|cache| self.spill_all(cache));
-        work()
-    }
-
-    fn spill_all(&self, cache: &mut Cache<'a>) {
-        for id in StackId::all() {
-            if !cache.held(id).is_empty() {
-                self.spill(cache, id, usize::MAX);
-            }
-        }
     }
 
     /// Frees any run of allocated frames: part of one allocation, or several. What remains of an
@@ -264,54 +256,18 @@ impl<'a, P: Platform> Memory<'a, P> {
         if range.len().is_power_of_two() && self.free_block(range) {
             return Ok(());
         }
-        let gap = self.shared.sections.first_gap(range);
-        let covered = range.start().number()..gap.map_or(range.end(), FrameRange::start).number();
-        for (zone, part) in self.zone_parts(covered.into()) {
-            self.lock(zone).prepare_range(part, Caller::User)?;
-        }
-        if let Some(gap) = gap {
-            return Err(Error::WildFree(gap.start()));
-        }
-        self.zone_parts(range)
-            .try_for_each(|(zone, part)| self.lock(zone).free_range(part, Caller::User))
+        self.free_frames_of(range, Caller::User)
     }
 
     /// Frees `range` if it is exactly one block, which takes less than freeing a run.
     fn free_block(&self, range: FrameRange) -> bool {
         let first = range.start();
-        let block = self
-            .shared
-            .sections
-            .find(first)
-            .and_then(|at| at.value.get(first));
+        let block = self.shared.sections.pageblock(first);
         let order = block.map(|block| u32::from(block.raw_state(first.number()).order()));
         order == range.len().checked_ilog2()
             && block.is_some_and(|block| block.raw_state(first.number()).type_number() != 0)
             && self
                 .free_anywhere(Caller::User, first, Some(range.len()))
                 .is_ok()
-    }
-
-    /// Changes the length of an allocation of [`alloc_held`](Self::alloc_held) in place. Growing
-    /// needs the frames after it to be free, and stops at the low watermark.
-    pub(crate) fn resize_held(&self, allocation: FrameRange, count: usize) -> Result<(), Error> {
-        let (first, resized) = (
-            allocation.start(),
-            FrameRange::new(allocation.start(), count),
-        );
-        let cell = self.zone_at(first).ok_or(Error::WildFree(first))?;
-        let mut zone = self.lock(cell);
-        let owner = match zone.occupant(first) {
-            Occupant::Allocation(frames, owner) if frames == allocation => owner,
-            _ => return Err(Error::DoubleFree(first)),
-        };
-        let [old, new] = [allocation, resized].map(|frames| frames.end().number());
-        if new < old {
-            return zone.free_range((new..old).into(), Caller::Heap);
-        }
-        let extra = FrameRange::from(old..new);
-        let allowed = zone.room(Mark::Low, cell.kind) >= extra.len();
-        let grown = extra.is_empty() || allowed && zone.extend(extra, owner, Caller::Heap);
-        grown.then_some(()).ok_or(Error::Occupied(extra.start()))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Memory;
 use crate::platform::Platform;
-use crate::request::{Request, ZoneKind};
+use crate::request::{Request, Restriction, ZoneKind};
 use crate::units::{Frame, FrameRange, NodeId};
 
 /// The owner of movable allocations.
@@ -64,7 +64,8 @@ pub trait Hooks<P: Platform>: Sync {
     /// for the node before that step.
     fn wake(&self, node: NodeId) {}
 
-    /// Frees what can be spared in one zone, and returns the number of frames.
+    /// Frees what can be spared in one zone, and returns the number of frames. It must heed the
+    /// shortage's [`restriction`](Shortage::restriction).
     fn reclaim(&self, memory: &Memory<'_, P>, shortage: &Shortage) -> usize {
         0
     }
@@ -80,8 +81,14 @@ pub trait Hooks<P: Platform>: Sync {
         None
     }
 
-    /// The last word before `request` fails: kill a task, or add memory. `true` asks for another
-    /// try.
+    /// The same for a request that has this restriction. By default a restricted request moves
+    /// nothing, since a mover may need the file system.
+    fn mover_for(&self, restriction: Restriction) -> Option<&dyn Mover> {
+        self.mover().filter(|_| restriction == Restriction::None)
+    }
+
+    /// The last word before `request` fails, once reclaim frees nothing more and compaction has
+    /// tried every place: kill a task, or add memory. `true` asks for another try.
     fn out_of_memory(&self, memory: &Memory<'_, P>, request: &Request) -> bool {
         false
     }
@@ -104,6 +111,8 @@ pub struct Shortage {
     pub frames: usize,
     /// Who asks.
     pub cause: Cause,
+    /// What the waiting request forbids.
+    pub restriction: Restriction,
 }
 
 /// Why reclaim runs.

@@ -2,14 +2,30 @@
 
 use core::mem::MaybeUninit;
 
-use super::migrate::Refuge;
 use super::zoning::{Part, check_zone_size};
 use super::{Memory, Mover};
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver};
+use crate::request::Restriction;
 use crate::units::{FrameRange, NodeId};
-use crate::zone::Section;
+use crate::zone::{Piece, Section};
+
+/// How often a task looks whether another has finished adding the same pageblocks. The other may be
+/// one that it has interrupted, so it cannot wait for ever.
+const LOOKS: usize = 1 << 24;
+
+/// The right to add frames in some pageblocks, until this is dropped.
+struct Adding<'g, 'a, P: Platform> {
+    memory: &'g Memory<'a, P>,
+    slot: usize,
+}
+
+impl<P: Platform> Drop for Adding<'_, '_, P> {
+    fn drop(&mut self) {
+        self.memory.control().adding[self.slot] = None;
+    }
+}
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// The bytes that adding `range` needs. Frames that were offlined need none, nor do those in
@@ -42,7 +58,8 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Takes over `range`, all free, in the zones of `node` that its addresses belong to. The
-    /// watermarks follow. Other CPUs go on allocating; this one has interrupts off meanwhile.
+    /// watermarks follow. Other CPUs go on allocating, and interrupts are let in after each
+    /// pageblock. After a refusal nothing has changed, and `metadata` has not been written.
     ///
     /// ```
     /// use pagemate::{Error, FrameRange, Memory, MemoryMap, NodeId, PageSize, Request};
@@ -69,22 +86,23 @@ impl<'a, P: Platform> Memory<'a, P> {
     ///
     /// [`Error::ZeroSize`], [`Error::AlreadyManaged`], [`Error::MetadataTooSmall`],
     /// [`Error::NoSuchNode`], [`Error::Limit`]; [`Error::ForeignPageblock`] if it shares a
-    /// pageblock with another node.
+    /// pageblock with another node; [`Error::Busy`] if another task is adding frames of the same
+    /// pageblocks, and does not finish.
     pub fn add_range_on(
         &self,
         node: NodeId,
         range: FrameRange,
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<(), Error> {
-        let control = self.control();
+        let _adding = self.start_adding(range)?;
         self.check_add_range(node, range, metadata.len())?;
         let carver = &mut Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
         for section in self.missing_sections(node, range) {
             let section = Section::carve(carver, section.frames, section.zone)?;
+            let _control = self.control();
             self.shared.sections.insert(section);
         }
         self.fill(range);
-        self.retune(&control);
         Ok(())
     }
 
@@ -123,40 +141,54 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// # Errors
     ///
     /// [`Error::ZeroSize`] or [`Error::AlreadyManaged`]; [`Error::NotManaged`] for frames that have
-    /// no metadata, which [`add_range`](Self::add_range) can add.
+    /// no metadata, which [`add_range`](Self::add_range) can add; [`Error::Busy`] as for that.
     pub fn online(&self, range: FrameRange) -> Result<(), Error> {
-        let control = self.control();
+        let _adding = self.start_adding(range)?;
         self.check_vacant(range)?;
         if let Some(gap) = self.shared.sections.first_gap(range) {
             return Err(Error::NotManaged(gap.start()));
         }
         self.fill(range);
-        self.retune(&control);
         Ok(())
     }
 
     /// Stops managing `range`, after moving what is allocated in it. Returns the number of frames
-    /// moved. They go where the min watermark allows, after reclaim if there are hooks. The
-    /// watermarks follow, and the range's metadata stays lent.
+    /// moved. They go where the min watermark allows, after compaction by `mover`, and reclaim
+    /// if there are hooks. The watermarks follow, and the range's metadata stays lent.
     ///
     /// # Errors
     ///
     /// [`Error::Immovable`] with the page that is in the way; [`Error::OutOfMemory`] if the pages
-    /// have nowhere to go; [`Error::NotManaged`] if the range has a hole; [`Error::ZeroSize`] or
-    /// [`Error::Busy`]. The range then stays in use, and pages that have moved stay where they are.
+    /// have nowhere to go; [`Error::NotManaged`] if the range has a hole; [`Error::ZeroSize`];
+    /// [`Error::Busy`] if another task is emptying it, or would be out of memory without it. The range then stays in use, and pages that have moved stay where they are.
     pub fn offline(&self, range: FrameRange, mover: &dyn Mover) -> Result<usize, Error> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
-        let (hooks, _inside) = self.enter_to_move();
-        let mut isolation = self.isolate(range, Refuge::Anywhere(hooks))?;
-        isolation.empty(mover)?;
-        let frames = isolation.moved;
-        for (zone, piece) in self.pieces(isolation.into_frames()) {
-            self.lock(zone).remove_isolated(piece);
-        }
+        let (help, _inside) = self.enter_to_move(mover);
+        let emptied = self.evacuate(range, mover, &help, Restriction::None);
+        let emptied = emptied.inspect_err(|error| self.count_failure(error))?;
+        let frames = emptied.moved;
+        emptied.remove()?;
         self.retune(&self.control());
         Ok(frames)
+    }
+
+    /// Waits until no other task adds frames in the pageblocks of `range`.
+    fn start_adding(&self, range: FrameRange) -> Result<Adding<'_, 'a, P>, Error> {
+        let blocks = Section::widen(range, FrameRange::ALL);
+        for _ in 0..LOOKS {
+            let mut control = self.control();
+            let apart =
+                (control.adding.iter().flatten()).all(|it| it.intersection(blocks).is_empty());
+            if let Some(slot) = control.adding.iter().position(|it| apart && it.is_none()) {
+                control.adding[slot] = Some(blocks);
+                return Ok(Adding { memory: self, slot });
+            }
+            drop(control);
+            crate::atomic::pause();
+        }
+        Err(Error::Busy(range.start()))
     }
 
     /// Verifies that `range` has frames, and that none of them is managed or holds the metadata.
@@ -187,10 +219,28 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// Makes the holes in `range` free frames.
     fn fill(&self, range: FrameRange) {
-        for (zone, part) in self.zone_parts(range) {
-            let mut zone = self.lock(zone);
-            zone.add_present(part);
-            zone.add(part);
+        for (cell, piece) in self.pieces(range) {
+            self.forget_reserved(piece);
+            let mut zone = self.lock(cell);
+            zone.add_present(piece.frames());
+            zone.add(piece);
+        }
+        self.retune(&self.control());
+    }
+
+    /// Stops counting as present the frames of `piece` that the map reserved, and that have never
+    /// been managed. They are about to be counted again, perhaps on another node.
+    fn forget_reserved(&self, piece: Piece<'a>) {
+        let (ram, frames) = (self.shared.boot_ram, piece.frames());
+        let first = ram.partition_point(|(ram, _)| ram.end() <= frames.start());
+        let near = ram
+            .iter()
+            .skip(first)
+            .take_while(|(ram, _)| ram.start() < frames.end());
+        for &(ram, zone) in near {
+            let reserved = piece.within(ram).never_managed();
+            let present = &mut self.lock(&self.zones[zone]).counts.present;
+            *present = present.saturating_sub(reserved);
         }
     }
 }

@@ -1,25 +1,43 @@
 //! The allocator that CPUs share: zones on nodes, a cache for each CPU, and the slow path.
 //!
-//! Locks are taken in this order: a CPU's cache or the control block, then one zone.
+//! Locks are taken in this order: a CPU's cache or the control block, then one zone or one CPU's
+//! notes. Work that grows with memory lets go of its lock after each pageblock.
 
 mod cache;
+mod deferral;
 mod hooks;
-mod reserves;
+mod tasks;
 mod topology;
 mod zoning;
 
-mod alloc;
-mod free;
+mod notes;
 mod plan;
+mod reserves;
+mod runs;
+mod stats;
 
+mod attempt;
+mod diagnosis;
+mod drain;
+mod free;
+mod scarce;
+
+mod alloc;
 mod builder;
+mod nowait;
+
 mod compact;
-mod hotplug;
-mod migrate;
+mod isolation;
+mod pack;
+mod progress;
 mod slow;
 
+mod background;
+mod hooked;
+mod hotplug;
+mod migrate;
+
 mod engine;
-mod stats;
 
 pub use builder::Builder;
 pub use hooks::{Cause, Hooks, Mover, ReclaimCounts, Shortage};
@@ -30,16 +48,18 @@ pub use zoning::ZoneLimits;
 use core::fmt;
 use core::ops::{Deref, DerefMut};
 
-use crate::atomic::{AtomicU8, Ordering};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering};
 use crate::platform::Platform;
 use crate::raw::{Guard, Link, Locked, PerCpu};
 use crate::request::ZoneKind;
 use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
 use crate::zone::{Advice, Piece, Sections, Zone};
 use cache::Cache;
-use compact::Deferral;
+use deferral::Deferral;
 use free::Locale;
-use stats::{Events, Locality};
+use notes::Notes;
+use stats::Locality;
+use tasks::Tasks;
 use zoning::Zoning;
 
 /// A buddy page allocator with Linux's policies, shared by all CPUs.
@@ -78,6 +98,8 @@ pub(crate) struct ZoneCell<'a, P: Platform> {
     pub(crate) kind: ZoneKind,
     advice: &'a Advice,
     populated: AtomicU8,
+    /// The orders that background work is to make blocks of.
+    missed: AtomicU32,
     state: Locked<P, ZoneState<'a>>,
 }
 
@@ -85,7 +107,26 @@ pub(crate) struct ZoneCell<'a, P: Platform> {
 pub(crate) struct ZoneState<'a> {
     zone: Zone<'a>,
     deferral: Deferral,
+    /// The number of the frame from which quick compaction looks beyond the lists.
+    compaction_cursor: usize,
+    isolators: Isolators,
     pub(crate) locality: Locality,
+}
+
+/// Lets a task tell whether others have started or ended isolations in a zone.
+#[derive(Default)]
+struct Isolators {
+    last: usize,
+    turns: usize,
+}
+
+impl Isolators {
+    /// Returns a number that stays the same for as long as only `task` calls this.
+    fn note(&mut self, task: usize) -> usize {
+        let other = core::mem::replace(&mut self.last, task) != task;
+        self.turns = self.turns.wrapping_add(other.into());
+        self.turns
+    }
 }
 
 /// What is needed off the fast paths.
@@ -103,18 +144,22 @@ struct Shared<'a, P: Platform> {
     page_size: PageSize,
     /// The frames that were carved from the map, which must never be handed out.
     set_aside: FrameRange,
-    control: Locked<P, Control<'a, P>>,
+    /// The RAM that the map listed, reserved or not, by address and each with its zone.
+    boot_ram: &'a [(FrameRange, usize)],
+    notes: PerCpu<'a, P, Notes<'a, P>>,
+    in_hooks: Tasks<'a>,
+    /// For each node, whether its background work has been woken.
+    awake: &'a [AtomicU8],
+    /// The failures of requests that could not wait for the lock of their CPU's notes.
+    failed_tries: AtomicUsize,
+    control: Locked<P, Control>,
 }
 
 /// What changes rarely.
-struct Control<'a, P: Platform> {
-    hooks: Option<&'a dyn Hooks<P>>,
+struct Control {
     reserves: Reserves,
-    /// The tasks that are inside a hook.
-    in_hooks: &'a mut [Option<usize>],
-    /// For each node whose background work has been woken, the largest order that was missed.
-    woken: &'a mut [Option<Order>],
-    events: Events,
+    /// The pageblocks in which ranges are being added.
+    adding: [Option<FrameRange>; 4],
 }
 
 impl<P: Platform> ZoneCell<'_, P> {
@@ -230,12 +275,22 @@ impl<'a, P: Platform> Memory<'a, P> {
         pieces.filter_map(|piece| Some((zones.get(piece.block.zone())?, piece)))
     }
 
+    /// One zone's part of `range`, cut into pageblocks.
+    fn pieces_of<'g>(
+        &self,
+        cell: &'g ZoneCell<'a, P>,
+        range: FrameRange,
+    ) -> impl Iterator<Item = Piece<'a>> + use<'g, 'a, P> {
+        let pieces = self.pieces(range);
+        pieces.filter_map(|(zone, piece)| zone.is(cell).then_some(piece))
+    }
+
     #[inline(always)]
     pub(crate) fn lock<'g>(&'g self, zone: &'g ZoneCell<'a, P>) -> Guard<'g, P, ZoneState<'a>> {
         zone.state.lock(&self.platform)
     }
 
-    fn control(&self) -> Guard<'_, P, Control<'a, P>> {
+    fn control(&self) -> Guard<'_, P, Control> {
         self.shared.control.lock(&self.platform)
     }
 }

@@ -4,9 +4,9 @@ use super::zoning::DMA_LIMITS;
 use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
-use crate::request::{MigrateType, Place, Request, Urgency, ZoneKind};
-use crate::units::{Frame, FrameRange, NodeId, NodeSet};
-use crate::zone::{Caller, Mark, Owner, Reach, Want};
+use crate::request::{Effort, MigrateType, Place, Request, Restriction, Urgency, ZoneKind};
+use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order};
+use crate::zone::{Caller, Mark, Owner, Reach, State, Want};
 
 /// A request that has been validated, with its defaults filled in.
 #[derive(Clone, Copy)]
@@ -17,11 +17,45 @@ pub(super) struct Plan {
     pub(super) node: NodeId,
     pub(super) nodes: NodeSet,
     pub(super) urgency: Urgency,
+    pub(super) restriction: Restriction,
+    pub(super) effort: Effort,
+    /// Whether a search may take time in proportion to the size of memory.
+    pub(super) thorough: bool,
     /// Whether the address is given, so that no watermark applies.
     pub(super) fixed: bool,
 }
 
 impl Plan {
+    /// What an allocation on `node` needs at a new place.
+    pub(super) fn to_move(frames: FrameRange, node: NodeId) -> Self {
+        Self {
+            want: Want {
+                count: frames.len(),
+                align: State::order_of(frames).unwrap_or(Order::ZERO),
+                boundary: None,
+                within: FrameRange::ALL,
+                owner: Owner::MOVABLE,
+            },
+            class: ZoneKind::Movable,
+            node,
+            nodes: NodeSet::ALL,
+            urgency: Urgency::Normal,
+            restriction: Restriction::None,
+            effort: Effort::Full,
+            thorough: true,
+            fixed: false,
+        }
+    }
+
+    pub(super) fn min(&self) -> Mark {
+        Mark::Min(self.urgency)
+    }
+
+    /// Whether hooks may be called for it.
+    pub(super) fn may_wait(&self) -> bool {
+        self.urgency.may_block() && self.effort > Effort::Opportunistic
+    }
+
     /// How far the request may go before all else has failed.
     pub(super) fn reach(&self) -> Reach {
         match self.urgency {
@@ -91,6 +125,9 @@ impl<'a, P: Platform> Memory<'a, P> {
             node,
             nodes,
             urgency: request.urgency,
+            restriction: request.restriction,
+            effort: request.effort,
+            thorough: request.urgency.may_block() && request.effort > Effort::Opportunistic,
             fixed: matches!(request.place, Place::At(_)),
         })
     }
@@ -120,38 +157,14 @@ impl<'a, P: Platform> Memory<'a, P> {
         row.unwrap_or_default()
     }
 
+    /// The nodes that a plan may use, in the order in which they are tried.
+    pub(super) fn nodes_for(&self, plan: &Plan) -> impl Iterator<Item = NodeId> {
+        let nodes = self.nodes_from(plan.node).iter().copied();
+        nodes.filter(|&node| plan.nodes.contains(node))
+    }
+
     /// The zones that a plan may use, in the order in which they are tried.
     pub(super) fn zones_for(&self, plan: &Plan) -> impl Iterator<Item = &'a ZoneCell<'a, P>> {
-        let nodes = self.nodes_from(plan.node).iter();
-        let nodes = nodes.filter(|&&node| plan.nodes.contains(node));
-        nodes.flat_map(|&node| self.local_zones(node, plan.class))
-    }
-
-    /// Tries each zone that the plan allows once.
-    pub(super) fn attempt(&self, plan: &Plan, mark: Mark, reach: Reach) -> Option<Frame> {
-        let mark = if plan.fixed {
-            Mark::Min(Urgency::Reclaimer)
-        } else {
-            mark
-        };
-        let (cell, frame) = self.zones_for(plan).find_map(|cell| {
-            let mut zone = self.lock(cell);
-            (zone.room(mark, plan.class) >= plan.want.count).then_some(())?;
-            Some((cell, zone.alloc(&plan.want, reach)?))
-        })?;
-        if cell.node != plan.node && !plan.fixed {
-            self.count_miss(plan, cell);
-        }
-        Some(frame)
-    }
-
-    /// Notes that a plan was served by a zone of another node.
-    #[cold]
-    fn count_miss(&self, plan: &Plan, used: &ZoneCell<'a, P>) {
-        let frames = plan.want.count as u64;
-        self.lock(used).locality.miss += frames;
-        if let Some(wanted) = self.local_zones(plan.node, plan.class).next() {
-            self.lock(wanted).locality.foreign += frames;
-        }
+        (self.nodes_for(plan)).flat_map(|node| self.local_zones(node, plan.class))
     }
 }

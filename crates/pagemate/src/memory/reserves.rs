@@ -1,5 +1,6 @@
 //! How much each zone keeps back, by Linux's formulas.
 
+use super::zoning::low_memory_end;
 use super::{Control, Memory};
 use crate::platform::Platform;
 use crate::request::ZoneKind;
@@ -147,7 +148,7 @@ impl Machine {
     }
 }
 
-impl<'a, P: Platform> Memory<'a, P> {
+impl<P: Platform> Memory<'_, P> {
     /// Changes the tunables, at any time.
     pub fn set_reserves(&self, reserves: Reserves) {
         let mut control = self.control();
@@ -158,7 +159,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Brings every zone's marks up to date. The lock on `control` orders such updates.
-    pub(super) fn retune(&self, control: &Control<'a, P>) {
+    pub(super) fn retune(&self, control: &Control) {
         let managed = |zone| self.lock(zone).counts.managed;
         let low = self
             .zones
@@ -170,12 +171,17 @@ impl<'a, P: Platform> Memory<'a, P> {
             lowmem: low.map(|zone| managed(zone) as u64).sum(),
             cpus: self.cpus(),
         };
+        let low_end = low_memory_end(self.page_size());
         for zones in self.zones.chunks(self.shared.zoning.per_node()) {
-            let mut node = [0; KINDS];
+            let (mut node, mut has_more) = ([0; KINDS], false);
             for zone in zones {
-                node[zone.kind as usize] = managed(zone);
+                let counts = self.lock(zone).counts;
+                node[zone.kind as usize] = counts.managed;
+                has_more |= counts.managed > 0 && counts.span.end().number() > low_end;
             }
             for zone in zones {
+                self.lock(zone)
+                    .set_low_end(if has_more { low_end } else { 0 });
                 self.lock(zone).set_marks(&machine.marks(zone.kind, &node));
                 zone.set_populated(node[zone.kind as usize] > 0);
             }

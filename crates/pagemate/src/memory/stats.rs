@@ -1,12 +1,13 @@
 //! Statistics, and the consistency check.
 
+use super::cache::StackId;
 use super::{Cache, Memory, ZoneCell, cache};
 use crate::error::Broken;
 use crate::platform::Platform;
 use crate::raw::AllLocked;
 use crate::request::ZoneKind;
 use crate::units::{Frame, FrameRange, NodeId, Order};
-use crate::zone::FreeBlocks;
+use crate::zone::{BLOCK_TYPES, FreeBlocks, Snapshot};
 
 /// The figures of a whole allocator, in frames. They are exact while no CPU allocates or frees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,7 +29,7 @@ pub struct Stats {
     pub moved: u64,
 }
 
-/// One zone, at one moment. Sizes are in frames.
+/// One zone. Sizes are in frames.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ZoneInfo {
@@ -52,21 +53,6 @@ pub struct ZoneInfo {
     pub high: usize,
     /// Its free blocks, leaving out what is in the CPUs' caches.
     pub free_blocks: FreeBlocks,
-}
-
-/// What has happened off the fast path.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Events {
-    pub(crate) failures: u64,
-    pub(crate) wakes: u64,
-    /// By the highest zone of the request.
-    pub(crate) reclaim_stalls: [u64; ZoneKind::ALL.len()],
-    pub(crate) last_words: u64,
-    pub(crate) compactions: u64,
-    pub(crate) compactions_failed: u64,
-    pub(crate) background_compactions: u64,
-    pub(crate) frames_moved: u64,
-    pub(crate) frames_refused: u64,
 }
 
 /// The frames of requests that did not get the node they wanted.
@@ -115,10 +101,11 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Every zone that has memory, node by node and lowest first. Each takes time in proportion
-    /// to its free blocks, with interrupts off.
+    /// to its size. Other CPUs go on meanwhile, so its figures agree only if none allocates.
     pub fn zones(&self) -> impl Iterator<Item = ZoneInfo> {
         let zones = self.zones.iter().filter(|zone| zone.is_populated());
         zones.map(|cell| {
+            let free_blocks = self.free_blocks_of(cell, |_| true);
             let zone = self.lock(cell);
             ZoneInfo {
                 node: cell.node,
@@ -130,7 +117,7 @@ impl<'a, P: Platform> Memory<'a, P> {
                 min: zone.marks().min,
                 low: zone.marks().low,
                 high: zone.marks().high,
-                free_blocks: zone.free_blocks(),
+                free_blocks,
             }
         })
     }
@@ -164,8 +151,35 @@ impl<'a, P: Platform> Memory<'a, P> {
         Some(self.shared.sections.find(frame)?.value.zone)
     }
 
-    pub(crate) fn events(&self) -> Events {
-        self.control().events
+    /// A copy of each pageblock of a zone. The lock is held for one at a time.
+    fn snapshots(&self, cell: &ZoneCell<'a, P>) -> impl Iterator<Item = Snapshot> {
+        let span = self.lock(cell).counts.span;
+        (self.pieces_of(cell, span)).map(|piece| self.lock(cell).snapshot(piece.block))
+    }
+
+    /// The free blocks that start in the `wanted` pageblocks of a zone.
+    pub(crate) fn free_blocks_of(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        wanted: impl Fn(&Snapshot) -> bool,
+    ) -> FreeBlocks {
+        let mut free = FreeBlocks::default();
+        (self.snapshots(cell).filter(wanted)).for_each(|it| it.count(self.top_order(), &mut free));
+        free
+    }
+
+    /// A zone's free frames among `frames`.
+    pub(crate) fn free_within(&self, cell: &ZoneCell<'a, P>, frames: FrameRange) -> usize {
+        let pieces = self.pieces_of(cell, frames);
+        pieces.map(|piece| self.lock(cell).free_in(piece)).sum()
+    }
+
+    /// A zone's pageblocks of each of the [`BLOCK_TYPES`].
+    pub(crate) fn pageblocks_by_type(&self, cell: &ZoneCell<'a, P>) -> [usize; BLOCK_TYPES.len()] {
+        let mut counts = [0; _];
+        let types = self.snapshots(cell).filter_map(|it| it.block_type);
+        types.for_each(|index| counts[index] += 1);
+        counts
     }
 
     /// The frames that move between a cache and a zone at once, and the most of one order and type
@@ -179,11 +193,16 @@ impl<'a, P: Platform> Memory<'a, P> {
         let Some(slot) = self.caches.slots().get(cpu) else {
             return 0;
         };
-        let cache = slot.lock(&self.platform);
-        let here = cache.all().filter(|(parcel, _)| {
-            let home = parcel.block.and_then(|block| self.zones.get(block.zone()));
-            home.is_some_and(|home| home.is(zone))
-        });
-        here.map(|(_, state)| 1 << state.order()).sum()
+        // A stack at a time, and by the table, so that no pageblock is visited.
+        let on_stack = |id: StackId| {
+            let cache = slot.lock(&self.platform);
+            let homes = cache
+                .held(id)
+                .iter()
+                .filter_map(|it| self.zone_at(Frame::new(it.first)));
+            homes.filter(|home| home.is(zone)).count() << id.state().order()
+        };
+        let near = self.shared.batch > 1 && self.shared.cpu_nodes.get(cpu) == Some(&zone.node);
+        StackId::all().filter(|_| near).map(on_stack).sum()
     }
 }

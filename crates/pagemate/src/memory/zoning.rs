@@ -1,6 +1,9 @@
 //! Which zone an address belongs to.
 
+use core::ops::RangeInclusive;
+
 use crate::error::Error;
+use crate::map::MemoryMap;
 use crate::request::ZoneKind;
 use crate::units::{FrameRange, NodeId, PageSize};
 
@@ -8,6 +11,13 @@ const KINDS: usize = ZoneKind::ALL.len();
 
 /// Where Linux ends its DMA zone and its DMA32 zone on x86-64.
 pub(super) const DMA_LIMITS: [u64; 2] = [16 << 20, 4 << 30];
+
+/// The number of the frame at which the memory ends that is given out last. Kernels need it to
+/// start other CPUs, and for ISA DMA.
+pub(super) fn low_memory_end(page_size: PageSize) -> usize {
+    // Its pageblocks are filed anew in one hold of a lock, which tiny pages would make too long.
+    page_size.frames_for(DMA_LIMITS[0] as usize).min(1 << 15)
+}
 
 /// The addresses at which one zone ends and the next begins, on every node.
 ///
@@ -64,6 +74,45 @@ impl ZoneLimits {
         self.movable = Some(address);
         self
     }
+
+    /// As [`MemoryMap::carve`], but above 16 MiB and above the DMA zone, and below `HighMem` and
+    /// Movable, as far as the map has such frames. [`Builder::build_in_place`] does it by itself.
+    ///
+    /// [`Builder::build_in_place`]: crate::Builder::build_in_place
+    ///
+    /// ```
+    /// use pagemate::{MemoryMap, PageSize, Region, ZoneLimits};
+    ///
+    /// let regions = [Region::usable(0..1 << 30)];
+    /// let map = MemoryMap::new(&regions, PageSize::SIZE_4K)?;
+    /// let (frames, _rest) = ZoneLimits::NONE.dma_below(64 << 20).carve(map, 8192)?;
+    /// assert_eq!(frames.numbers(), 0x4000..0x4002);
+    /// # Ok::<(), pagemate::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`MemoryMap::carve`]; [`Error::BadSetting`] if the limits do not ascend.
+    pub fn carve(
+        self,
+        map: MemoryMap<'_>,
+        bytes: usize,
+    ) -> Result<(FrameRange, MemoryMap<'_>), Error> {
+        let zoning = Zoning::new(self, map.page_size())?;
+        let high = FrameRange::from(low_memory_end(map.page_size())..usize::MAX);
+        let [ordinary, mapped] = [ZoneKind::Dma32, ZoneKind::Dma]
+            .map(|lowest| zoning.frames_of(lowest..=ZoneKind::Normal));
+        let choices = [
+            ordinary.intersection(high),
+            ordinary,
+            mapped.intersection(high),
+            mapped,
+        ];
+        let carved = choices
+            .into_iter()
+            .find_map(|it| map.carve_within(bytes, it).ok());
+        carved.map_or_else(|| map.carve(bytes), Ok)
+    }
 }
 
 /// The kinds of zone that every node has, lowest first, each with its frames.
@@ -112,6 +161,16 @@ impl Zoning {
     #[inline(always)]
     pub(super) fn per_node(&self) -> usize {
         self.count
+    }
+
+    /// The frames of the zones from `kinds`, if there are such zones.
+    fn frames_of(&self, kinds: RangeInclusive<ZoneKind>) -> FrameRange {
+        let zones = self
+            .kinds
+            .iter()
+            .take(self.count)
+            .filter(|it| kinds.contains(&it.0));
+        zones.fold(FrameRange::from(0..0), |all, it| all.hull(it.1))
     }
 
     /// The node and the kind of the zone with this number.

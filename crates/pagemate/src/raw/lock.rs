@@ -140,12 +140,6 @@ impl<'g, P: Platform, T> AllLocked<'g, P, T> {
         // SAFETY: every lock is held for as long as `self` is borrowed.
         self.all.iter().map(|locked| unsafe { &*locked.pointer() })
     }
-
-    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        // SAFETY: every lock is held for as long as `self` is borrowed, which is mutably, and
-        // each value comes once.
-        (self.all.iter()).map(|locked| unsafe { &mut *locked.pointer() })
-    }
 }
 
 impl<P: Platform, T> Drop for AllLocked<'_, P, T> {

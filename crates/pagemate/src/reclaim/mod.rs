@@ -14,12 +14,13 @@ pub use traits::{Access, Content, Pager, Shrinker, Tunables};
 use core::fmt;
 use core::mem::MaybeUninit;
 
+use crate::atomic::{AtomicU32, Ordering};
 use crate::error::{Broken, Error};
 use crate::memory::{Hooks, Memory, Mover, ReclaimCounts, Shortage};
 use crate::page::{Descriptor, Page, Pages};
 use crate::platform::Sleep;
 use crate::raw::{Carver, Guard, Locked};
-use crate::request::{Request, ZoneKind};
+use crate::request::{Request, Restriction, ZoneKind};
 use crate::units::{Frame, FrameRange, NodeId};
 use lists::{List, Lists, Place};
 use scan::Scan;
@@ -65,7 +66,7 @@ pub struct Reclaimer<'a, P: Sleep> {
     /// In the order of the memory's zones. No other lock is taken while one of these is held.
     zones: &'a [Locked<P, Lists<'a, P>>],
     shrinkers: Shrinkers<'a, P>,
-    tunables: Locked<P, Tunables>,
+    tunables: AtomicU32,
 }
 
 impl<'a, P: Sleep> Reclaimer<'a, P> {
@@ -75,7 +76,7 @@ impl<'a, P: Sleep> Reclaimer<'a, P> {
     ///
     /// As [`Pages::metadata_bytes`].
     pub fn metadata_bytes(memory: &Memory<'a, P>) -> Result<usize, Error> {
-        Shrinkers::<P>::budget(Pages::budget(memory))
+        Shrinkers::<P>::budget(Pages::budget(memory), memory.nodes())
             .slice::<Locked<P, Lists<P>>>(memory.zone_cells().len())
             .slice::<Self>(1)
             .bytes()
@@ -98,8 +99,8 @@ impl<'a, P: Sleep> Reclaimer<'a, P> {
             pages: table,
             pager,
             zones: carver.slice(memory.zone_cells().len(), lists)?,
-            shrinkers: Shrinkers::new(platform, carver)?,
-            tunables: Locked::new(platform, Tunables::LINUX),
+            shrinkers: Shrinkers::new(platform, carver, memory.nodes())?,
+            tunables: AtomicU32::new(Tunables::LINUX.to_word()),
         };
         let reclaimer = &*carver.one(reclaimer)?;
         memory.set_hooks(reclaimer);
@@ -165,7 +166,7 @@ impl<'a, P: Sleep> Reclaimer<'a, P> {
 
     /// Changes the tunables, at any time.
     pub fn set_tunables(&self, tunables: Tunables) {
-        *self.tunables.lock(self.memory().platform()) = tunables;
+        self.tunables.store(tunables.to_word(), Ordering::Relaxed);
     }
 
     /// Verifies that every list is sound, and holds what is counted for it.
@@ -182,7 +183,19 @@ impl<'a, P: Sleep> Reclaimer<'a, P> {
     }
 
     fn tunables(&self) -> Tunables {
-        *self.tunables.lock(self.memory().platform())
+        Tunables::from_word(self.tunables.load(Ordering::Relaxed))
+    }
+
+    /// The pager, if it may be called under `restriction`.
+    fn pager_for(&self, restriction: Restriction) -> Option<&'a dyn Pager> {
+        let safe = restriction == Restriction::None || self.pager.safe_under(restriction);
+        safe.then_some(self.pager)
+    }
+
+    /// All frames that ever came back to a zone.
+    fn returned(&self, zone: usize) -> u64 {
+        let memory = self.memory();
+        memory.lock(&memory.zone_cells()[zone]).counts.returned()
     }
 
     fn lists(&self, zone: usize) -> Guard<'_, P, Lists<'a, P>> {
@@ -215,9 +228,7 @@ impl<'a, P: Sleep> Reclaimer<'a, P> {
     }
 
     fn is_unreclaimable(&self, zone: usize) -> bool {
-        let (memory, swap) = (self.memory(), self.tunables().swap);
-        let counts = memory.lock(&memory.zone_cells()[zone]).counts;
-        let freed = counts.taken.wrapping_sub(counts.out() as u64);
+        let (freed, swap) = (self.returned(zone), self.tunables().swap);
         self.lists(zone).is_unreclaimable(freed, swap)
     }
 
@@ -277,8 +288,13 @@ impl<P: Sleep> Hooks<P> for Reclaimer<'_, P> {
         Some(self)
     }
 
+    fn mover_for(&self, restriction: Restriction) -> Option<&dyn Mover> {
+        self.pager_for(restriction).and(Some(self))
+    }
+
     fn out_of_memory(&self, _: &Memory<'_, P>, request: &Request) -> bool {
-        self.pager.out_of_memory(request)
+        let pager = self.pager_for(request.restriction());
+        pager.is_some_and(|pager| pager.out_of_memory(request))
     }
 
     fn counts(&self, node: NodeId, zone: ZoneKind) -> ReclaimCounts {

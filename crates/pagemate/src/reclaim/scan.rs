@@ -98,23 +98,40 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
     }
 
     fn shrink(&mut self, priority: u32) {
-        let (node, shrinkers) = (self.shortage.node, &self.reclaimer.shrinkers);
+        let shrinkers = &self.reclaimer.shrinkers;
         let platform = self.reclaimer.memory().platform();
         if self.is_local()
             && !self.exceeds(
-                shrinkers.frames(platform, node),
+                shrinkers.frames(platform, self.shortage),
                 self.tunables.min_slab_percent,
             )
         {
             return;
         }
-        let (objects, frames) = shrinkers.pass(platform, node, priority);
-        self.reclaimer.lists(self.zone).events.objects_scanned += objects;
-        self.freed = self.freed.saturating_add(frames);
+        // A shrinker knows nothing of zones, and only what it frees in this one ends the shortage.
+        let (reclaimer, zone) = (self.reclaimer, self.zone);
+        let before = reclaimer.returned(zone);
+        let (objects, frames) = shrinkers.pass(platform, self.shortage, priority);
+        if objects > 0 {
+            reclaimer.memory().drain_local();
+            reclaimer.lists(zone).events.objects_scanned += objects;
+            let here = reclaimer
+                .returned(zone)
+                .wrapping_sub(before)
+                .min(frames as u64);
+            self.freed = self.freed.saturating_add(here as usize);
+        }
     }
 
     /// One pass over the file pages and the anonymous ones, a batch of each in turn.
     fn evict(&mut self, priority: u32, spare: Spare) {
+        if self
+            .reclaimer
+            .pager_for(self.shortage.restriction)
+            .is_none()
+        {
+            return;
+        }
         if self.is_local() {
             let unmapped = self.reclaimer.unmapped_on(self.shortage.node);
             if !self.exceeds(unmapped, self.tunables.min_unmapped_percent) {

@@ -1,7 +1,7 @@
 //! What the host supplies to reclaim: the owner of the pages, and caches that can shrink.
 
 use crate::page::Descriptor;
-use crate::request::Request;
+use crate::request::{Request, Restriction};
 use crate::units::{Frame, FrameRange, NodeId};
 
 /// What a page holds, which decides the list that it is on.
@@ -67,6 +67,12 @@ pub trait Pager: Sync {
     fn out_of_memory(&self, request: &Request) -> bool {
         false
     }
+
+    /// Whether the other methods may be called for a request that has this restriction. If not,
+    /// only [`wake`](Self::wake) is. It is not asked about [`Restriction::None`].
+    fn safe_under(&self, restriction: Restriction) -> bool {
+        false
+    }
 }
 
 /// A cache that gives objects up under pressure. One that knows nothing of nodes ignores them.
@@ -91,6 +97,11 @@ pub trait Shrinker: Sync {
     /// threshold.
     fn frames(&self, node: NodeId) -> usize {
         0
+    }
+
+    /// As [`Pager::safe_under`]. A cache that only frees memory should say `true`.
+    fn safe_under(&self, restriction: Restriction) -> bool {
+        false
     }
 }
 
@@ -118,6 +129,27 @@ impl Default for Tunables {
 }
 
 impl Tunables {
+    /// As one word, which can be read without a lock.
+    pub(super) fn to_word(self) -> u32 {
+        let [swap, node_local] = [self.swap, self.node_local].map(u8::from);
+        u32::from_le_bytes([
+            swap,
+            node_local,
+            self.min_unmapped_percent,
+            self.min_slab_percent,
+        ])
+    }
+
+    pub(super) fn from_word(word: u32) -> Self {
+        let [swap, node_local, min_unmapped_percent, min_slab_percent] = word.to_le_bytes();
+        Self {
+            swap: swap != 0,
+            node_local: node_local != 0,
+            min_unmapped_percent,
+            min_slab_percent,
+        }
+    }
+
     /// Linux's defaults, on a machine with swap.
     pub const LINUX: Self = Self {
         swap: true,

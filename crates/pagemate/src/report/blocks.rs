@@ -58,7 +58,7 @@ pub(super) fn pagetypeinfo<P: Platform>(memory: &Memory<P>, f: &mut Formatter) -
         writeln!(f)?;
         for zone in zones.clone() {
             for (index, name) in BLOCK_TYPES.into_iter().enumerate() {
-                let free = memory.lock(zone).free_blocks_of_type(index);
+                let free = memory.free_blocks_of(zone, |it| it.block_type == Some(index));
                 let (node, kind) = (zone.node, zone.kind.name());
                 write!(f, "Node {node:>4}, zone {kind:>8}, type {name:>12} ")?;
                 orders(top).try_for_each(|order| match free.count(order) {
@@ -74,7 +74,7 @@ pub(super) fn pagetypeinfo<P: Platform>(memory: &Memory<P>, f: &mut Formatter) -
             .try_for_each(|name| write!(f, "{name:>12} "))?;
         writeln!(f)?;
         for zone in zones {
-            let pageblocks = memory.lock(zone).pageblocks_by_type();
+            let pageblocks = memory.pageblocks_by_type(zone);
             heading(f, (zone.node, zone.kind))?;
             pageblocks
                 .iter()

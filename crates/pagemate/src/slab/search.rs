@@ -154,7 +154,9 @@ impl<S: PageSource> Search<'_, '_, S> {
         if !(room.len() / SHARE_OF_ROOM..=room.len()).contains(&run.pages) {
             return None;
         }
-        let taken = self.take(need, run.with(Effort::Opportunistic), room).ok();
+        // A request that names all of a source's frames would get any block, and not the lowest.
+        let front = FrameRange::new(room.start(), run.pages.max(room.len() - 1));
+        let taken = self.take(need, run.with(Effort::Opportunistic), front).ok();
         if taken.is_none() {
             self.hints.fresh_room.set((0..0).into());
         }

@@ -9,7 +9,7 @@ use crate::memory::{Memory, ZoneCell};
 use crate::platform::Platform;
 use crate::request::{Request, Urgency, ZoneKind};
 use crate::units::{Frame, FrameRange};
-use crate::zone::{Mark, PAGEBLOCK_FRAMES};
+use crate::zone::Mark;
 
 // SAFETY: held frames are marked as such, and no public call frees or moves a marked frame.
 unsafe impl<P: Platform> PageSource for Memory<'_, P> {
@@ -40,12 +40,11 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
             if room == 0 || known(span) == span {
                 return room;
             }
-            // A pageblock at a time, so that no hold of the lock is long.
-            let steps = known_parts(known, span).flat_map(|part| {
-                let starts = part.numbers().step_by(PAGEBLOCK_FRAMES).map(Frame::new);
-                starts.map(move |start| FrameRange::new(start, PAGEBLOCK_FRAMES).intersection(part))
-            });
-            room.min(steps.map(|step| self.lock(zone).free_within(step)).sum())
+            room.min(
+                known_parts(known, span)
+                    .map(|part| self.free_within(zone, part))
+                    .sum(),
+            )
         };
         self.zone_cells().iter().map(spare).sum()
     }

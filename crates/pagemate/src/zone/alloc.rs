@@ -9,6 +9,9 @@ use super::{Parcel, Zone, whole};
 use crate::request::first_fit;
 use crate::units::{Frame, FrameRange, Order};
 
+/// The most pageblocks that one refill takes from.
+const REFILL_PAGEBLOCKS: usize = 32;
+
 /// What a request means to a zone.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Want {
@@ -27,8 +30,15 @@ impl Want {
         holding.max(self.align)
     }
 
+    /// The order of an aligned block that every place holds, up to that of a pageblock.
+    pub(super) fn sure_order(&self) -> u32 {
+        let aligned = self.align.get().min(self.count.max(1).ilog2());
+        let anywhere = self.count.div_ceil(2).max(1).ilog2();
+        aligned.max(anywhere).min(Order::PAGEBLOCK.get())
+    }
+
     /// The first place in `room` that suits.
-    pub(super) fn fit(&self, room: FrameRange) -> Option<FrameRange> {
+    pub(crate) fn fit(&self, room: FrameRange) -> Option<FrameRange> {
         let room = room.intersection(self.within);
         first_fit(room, self.count, self.align, self.boundary)
     }
@@ -78,28 +88,40 @@ impl<'a> Zone<'a> {
         Some(block.frame(0))
     }
 
-    /// Allocates anything: from a block where that can be, and otherwise by a search.
+    /// Whether any block that is large enough would do for `want`.
+    pub(super) fn lists_serve(&self, want: &Want) -> bool {
+        want.order() <= self.top && want.within.covers(self.counts.span)
+    }
+
+    /// Allocates from a listed block, and gives back what is left of it.
     pub(crate) fn alloc(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
-        let order = want.order();
-        if order <= self.top && want.within.covers(self.counts.span) {
-            if let Some((_, first)) = self.take_block(order.get(), want.owner, reach) {
-                let tail = FrameRange::from(first + want.count..first + order.frames());
-                self.release(tail, want.owner);
-                return Some(
-                    self.record(FrameRange::new(Frame::new(first), want.count), want.owner),
-                );
-            }
-            // The lists know every aligned block, but for one made of several Reserve pageblocks.
-            let spans_reserve = order > Order::PAGEBLOCK && self.reserve_blocks > 0;
-            if want.count == order.frames() && want.align == order && !spans_reserve {
-                return None;
-            }
+        let order = self.lists_serve(want).then(|| want.order())?;
+        let (_, first) = self.take_block(order.get(), want.owner, reach)?;
+        let tail = FrameRange::from(first + want.count..first + order.frames());
+        self.release(tail, want.owner);
+        let frames = FrameRange::new(Frame::new(first), want.count);
+        self.record(frames, frames, want.owner);
+        Some(frames.start())
+    }
+
+    /// Allocates `part` of `place`, if all of it is free and within reach. The parts before it have
+    /// been taken already.
+    pub(crate) fn take(
+        &mut self,
+        part: FrameRange,
+        place: FrameRange,
+        owner: Owner,
+        reach: Reach,
+    ) -> bool {
+        let pieces = self.pieces(part);
+        let open = |it: &Piece| reach >= Reach::LastResort || it.block.kind() != Kind::Reserve;
+        let free = pieces.clone().filter(open);
+        if free.map(Piece::free).sum::<usize>() < part.len() {
+            return false;
         }
-        let found = self.search(want, reach)?;
-        for piece in self.pieces(found) {
-            self.take_piece(piece, want.owner);
-        }
-        Some(self.record(found, want.owner))
+        pieces.for_each(|piece| self.take_piece(piece, owner));
+        self.record(part, place, owner);
+        true
     }
 
     /// Fills `parcels` from the end with blocks of `order` for a CPU's cache, the best last, and
@@ -107,9 +129,12 @@ impl<'a> Zone<'a> {
     pub(crate) fn refill(&mut self, order: u32, owner: Owner, parcels: &mut [Parcel<'a>]) -> usize {
         let (wanted, mut rest) = (parcels.len(), parcels);
         let mut next = self.choose(order, owner.migrate_type(), Reach::Whole);
+        let mut visits = 0;
         while let Some(block) = next {
             let before = rest.len();
-            self.take_from(block, order, before, owner, |first, count| {
+            // Low memory must not wait in a cache for a request that could do without it.
+            let most = if self.is_low(block) { 1 } else { before };
+            self.take_from(block, order, most, owner, |first, count| {
                 let filled = rest.split_off_mut(rest.len() - count..).unwrap_or_default();
                 let mut first = first + (count << order);
                 for parcel in filled {
@@ -117,7 +142,8 @@ impl<'a> Zone<'a> {
                     (parcel.first, parcel.block) = (first, Some(block));
                 }
             });
-            let more = (1..before).contains(&rest.len());
+            visits += 1;
+            let more = (1..before).contains(&rest.len()) && visits < REFILL_PAGEBLOCKS;
             let kind = owner.migrate_type().into();
             next = self.fullest(kind, order).filter(|_| more);
         }
@@ -207,60 +233,37 @@ impl<'a> Zone<'a> {
         self.refile(block, Trend::Filling);
     }
 
-    /// Takes these very frames, which are free.
+    /// Takes the free frames of `piece`.
     pub(super) fn take_piece(&mut self, piece: Piece<'a>, owner: Owner) {
-        let block = piece.block;
+        let (block, count) = (piece.block, piece.free());
         if block.kind() == Kind::Whole {
             self.extract_whole(block);
             whole::open(block, Kind::Movable);
         }
         block.bitmap.clear(piece.indices());
         block.set_largest(block.bitmap.largest());
-        debit(block, piece.len(), owner);
-        self.counts.free -= piece.len();
+        debit(block, count, owner);
+        self.counts.free -= count;
         self.refile(block, Trend::Filling);
     }
 
-    /// The lowest free frames that suit. It looks at each pageblock's header.
-    fn search(&self, want: &Want, reach: Reach) -> Option<FrameRange> {
-        let usable = |piece: &Piece| match piece.block.kind() {
-            Kind::Whole => reach >= Reach::Whole,
-            Kind::Reserve => reach >= Reach::LastResort,
-            _ => true,
-        };
-        let mut room = FrameRange::from(0..0);
-        for piece in self.pieces(want.within).filter(usable) {
-            let mut rest = piece.indices();
-            while let Some(run) = piece.block.first_free_run(rest.clone()) {
-                rest.start = run.end;
-                let run = Piece::new(piece.block, run).frames();
-                let joined = if room.end() == run.start() { room } else { run };
-                room = FrameRange::from(joined.start().number()..run.end().number());
-                if let Some(found) = want.fit(room) {
-                    return Some(found);
-                }
-            }
+    /// Writes the states, which are clear, of `part` of a new allocation at `place`. The first
+    /// frame never reads as a tail meanwhile, since the run before it is measured without the lock.
+    pub(super) fn record(&mut self, part: FrameRange, place: FrameRange, owner: Owner) {
+        let first = part.start().number();
+        let order = State::order_of(place).filter(|_| part == place);
+        if order.is_none() {
+            self.write_states((first + 1..part.end().number()).into(), State::tail(owner));
         }
-        None
-    }
-
-    /// Writes the states of a new allocation whose states are clear.
-    pub(super) fn record(&mut self, frames: FrameRange, owner: Owner) -> Frame {
-        let first = frames.start().number();
-        let head = match frames.blocks(State::TOP).next() {
-            Some((_, order)) if order.frames() == frames.len() => {
-                State::block(order.get() as u8, owner)
-            }
-            _ => {
-                self.write_states(frames, State::tail(owner));
-                State::run(owner)
-            }
+        let head = match order {
+            Some(order) => State::block(order.get() as u8, owner),
+            None if part.start() == place.start() => State::run(owner),
+            None => State::tail(owner),
         };
         if let Some(block) = self.block_at(first) {
             block.set_state(first, head);
         }
-        self.count_taken(frames.len());
-        frames.start()
+        self.count_taken(part.len());
     }
 
     pub(super) fn write_states(&mut self, mut frames: FrameRange, state: State) {

@@ -9,7 +9,7 @@ use crate::atomic::GuardedU64;
 
 /// The frames in a pageblock.
 pub(crate) const FRAMES: usize = 512;
-const WORDS: usize = FRAMES / 64;
+pub(super) const WORDS: usize = FRAMES / 64;
 /// The order of a whole word.
 const WORD_ORDER: u32 = 6;
 
@@ -65,7 +65,7 @@ pub(super) const fn bits(start: usize, count: usize) -> u64 {
 
 /// The words that `range` touches, each with its bits.
 #[inline(always)]
-fn masks(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+pub(super) fn masks(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
     let mut next = range.start;
     core::iter::from_fn(move || {
         let start = next;
@@ -83,6 +83,10 @@ impl Bitmap {
     #[inline]
     pub(super) fn empty() -> Self {
         Self(core::array::from_fn(|_| GuardedU64::zero()))
+    }
+
+    pub(super) fn words(&self) -> [u64; WORDS] {
+        self.0.each_ref().map(GuardedU64::get)
     }
 
     pub(super) fn copy(&self) -> Self {
@@ -107,6 +111,11 @@ impl Bitmap {
 
     pub(super) fn is_set(&self, index: usize) -> bool {
         self.word(index / 64).get() & bits(index, 1) != 0
+    }
+
+    pub(super) fn set_one(&self, index: usize) {
+        let word = self.word(index / 64);
+        word.set(word.get() | bits(index, 1));
     }
 
     /// The number of set bits in `range`.
@@ -211,18 +220,6 @@ impl Bitmap {
             }
         }
     }
-
-    /// The first run of set bits in `range`.
-    pub(super) fn first_run(&self, range: Range<usize>) -> Option<Range<usize>> {
-        let find = |from, flip: u64| {
-            masks(from..range.end).find_map(|(word, mask)| {
-                let found = ones((self.word(word).get() ^ flip) & mask).next()?;
-                Some(word * 64 + found)
-            })
-        };
-        let start = find(range.start, 0)?;
-        Some(start..find(start, u64::MAX).unwrap_or(range.end))
-    }
 }
 
 /// The positions of the set bits, lowest first.
@@ -264,7 +261,6 @@ mod tests {
             for run in free.chunk_by(|a, b| a == b) {
                 let range = next..next + run.len();
                 if run[0] {
-                    assert_eq!(bitmap.first_run(next..FRAMES), Some(range.clone()));
                     let blocks = FrameRange::from(range.clone()).blocks(Order::PAGEBLOCK);
                     expected.extend(blocks.map(|(first, order)| (order.get(), first.number())));
                 }

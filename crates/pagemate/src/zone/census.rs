@@ -3,7 +3,8 @@
 use super::bitmap::{Bitmap, FRAMES};
 use super::lists::List;
 use super::pageblock::{Kind, Pageblock};
-use super::{Zone, placement};
+use super::sections::Piece;
+use super::{Zone, placement, whole};
 use crate::units::{Frame, FrameRange, Order};
 
 /// The names of the pageblock types in Linux's reports, in their order there.
@@ -79,9 +80,16 @@ pub(crate) struct Snapshot {
     /// The order of the block of wholly free pageblocks that starts here.
     whole: Option<u32>,
     bitmap: Bitmap,
+    /// The index in [`BLOCK_TYPES`], unless the pageblock is all holes.
+    pub(crate) block_type: Option<usize>,
+    pub(crate) reserved: bool,
 }
 
 impl Snapshot {
+    pub(crate) fn count(&self, top: Order, free: &mut FreeBlocks) {
+        self.for_each_free(top, |frames| free.add(frames, top));
+    }
+
     pub(crate) fn for_each_free(&self, top: Order, mut visit: impl FnMut(FrameRange)) {
         let mut show = |index, order: u32| {
             let frames = FrameRange::new(Frame::new(self.first + index), 1 << order);
@@ -114,53 +122,17 @@ impl Zone<'_> {
         let whole = List::of(block).filter(|_| block.kind() == Kind::Whole);
         Snapshot {
             first: block.first(),
-            whole: whole.map(List::slot),
+            whole: whole.map(whole::order_of),
             bitmap: block.bitmap.copy(),
+            block_type: (block.holes() < FRAMES).then(|| block_type(block)),
+            reserved: block.kind() == Kind::Reserve,
         }
     }
 
-    fn count_free(&self, wanted: impl Fn(&&Pageblock) -> bool) -> FreeBlocks {
-        let mut free = FreeBlocks::default();
-        let listed = Kind::ALL.into_iter().flat_map(|kind| self.lists.all(kind));
-        for block in listed.filter(wanted) {
-            let snapshot = self.snapshot(block);
-            snapshot.for_each_free(self.top, |frames| free.add(frames, self.top));
-        }
-        free
-    }
-
-    pub(crate) fn free_blocks(&self) -> FreeBlocks {
-        self.count_free(|_| true)
-    }
-
-    /// The free blocks outside the Reserve.
-    pub(crate) fn spare_blocks(&self) -> FreeBlocks {
-        self.count_free(|block| block.kind() != Kind::Reserve)
-    }
-
-    /// The free blocks in pageblocks of one of the [`BLOCK_TYPES`].
-    pub(crate) fn free_blocks_of_type(&self, index: usize) -> FreeBlocks {
-        self.count_free(|block| block_type(block) == index)
-    }
-
-    pub(crate) fn pageblocks_by_type(&self) -> [usize; BLOCK_TYPES.len()] {
-        let mut counts = [0; _];
-        for block in self.pageblocks().filter(|block| block.holes() < FRAMES) {
-            counts[block_type(block)] += 1;
-        }
-        counts
-    }
-
-    /// The free frames in `range`.
-    pub(crate) fn free_within(&self, range: FrameRange) -> usize {
-        if range.covers(self.counts.span) {
-            return self.counts.free;
-        }
-        let free = self.pieces(range).map(|piece| match piece.block.kind() {
-            Kind::Whole => piece.len(),
-            _ => piece.block.bitmap.count(piece.indices()),
-        });
-        free.sum()
+    /// The free frames of `piece`.
+    pub(crate) fn free_in(&self, piece: Piece) -> usize {
+        debug_assert_eq!(piece.block.zone(), self.index);
+        piece.free()
     }
 
     /// The order of the largest free block.
@@ -173,13 +145,17 @@ impl Zone<'_> {
         self.largest_among(&[Kind::Unmovable, Kind::Movable, Kind::Reclaimable]) >= Some(order)
     }
 
-    /// The order of the largest block that is wholly free, or in a pageblock of one of `kinds`.
     fn largest_among(&self, kinds: &[Kind]) -> Option<Order> {
+        Some(Order::saturating(self.largest_listed(kinds)?).min(self.top))
+    }
+
+    /// The order of the largest block that is wholly free, low, or in a pageblock of one of
+    /// `kinds`. It can be above the top order.
+    pub(super) fn largest_listed(&self, kinds: &[Kind]) -> Option<u32> {
         let masks = kinds.iter().map(|&kind| self.lists.mask(kind));
-        let partial = masks.fold(0, |slots, mask| slots | mask);
-        let whole = self.lists.mask(Kind::Whole).checked_ilog2();
-        let largest = whole.or_else(|| placement::largest_order(partial))?;
-        Some(Order::saturating(largest).min(self.top))
+        let partial = masks.fold(self.lists.low_mask(), |slots, mask| slots | mask);
+        let whole = whole::largest_order(self.lists.mask(Kind::Whole));
+        whole.or_else(|| placement::largest_order(partial))
     }
 }
 

@@ -4,7 +4,7 @@ use super::bitmap::FRAMES;
 use super::lists::List;
 use super::pageblock::{Advice, Kind, Pageblock};
 use super::state::{Owner, Shape, State};
-use super::{Parcel, Zone, placement, whole};
+use super::{Parcel, Sections, Zone, whole};
 use crate::error::{Broken, Invariant};
 use crate::units::{Frame, Order};
 
@@ -35,7 +35,7 @@ struct Walk {
 }
 
 impl Walk {
-    fn pageblock(&mut self, block: &Pageblock) -> Result<Tally, Broken> {
+    fn pageblock(&mut self, block: &Pageblock, all: Sections) -> Result<Tally, Broken> {
         if block.first() != self.end {
             *self = Self::default();
         }
@@ -69,7 +69,11 @@ impl Walk {
                     (true, state.owner().pins())
                 }
                 shape @ (Shape::Run | Shape::Tail) => {
-                    let continues = self.run == Some((number, state.owner()));
+                    let owner = state.owner();
+                    // A run at a fixed address may come from another zone.
+                    let before = || all.raw_state(number.wrapping_sub(1));
+                    let continues = self.run == Some((number, owner))
+                        || [State::run(owner), State::tail(owner)].contains(&before());
                     self.run = Some((number + 1, state.owner()));
                     (shape == Shape::Run || continues, state.owner().pins())
                 }
@@ -116,7 +120,7 @@ impl<'a> Zone<'a> {
         let (mut free, mut managed, mut isolated, mut reserved, mut listed) = (0, 0, 0, 0, 0);
         let mut whole_until = 0;
         for block in self.pageblocks() {
-            let tally = walk.pageblock(block)?;
+            let tally = walk.pageblock(block, self.sections)?;
             check_header(block, &tally)?;
             self.check_filing(block, &mut whole_until)?;
             free += block.free();
@@ -142,16 +146,16 @@ impl<'a> Zone<'a> {
         if block.kind() != Kind::Whole {
             require(!inside, Invariant::OneOwner.at(first))?;
             return require(
-                list == placement::list_for(block),
+                list == self.list_for(block, block.kind()),
                 Invariant::Lists.at(first),
             );
         }
         require(list.is_none() == inside, Invariant::Lists.at(first))?;
         let Some(list) = list else { return Ok(()) };
-        let (order, top) = (list.slot(), self.top.max(Order::PAGEBLOCK).get());
+        let (order, top) = (whole::order_of(list), self.top.max(Order::PAGEBLOCK).get());
         let sized = (Order::PAGEBLOCK.get()..=top).contains(&order);
         require(
-            sized && list == whole::list(order),
+            sized && list == self.whole_list(block, order),
             Invariant::Lists.at(first),
         )?;
         require(
@@ -160,7 +164,8 @@ impl<'a> Zone<'a> {
         )?;
         *whole_until = block.first() + (1 << order);
         let buddy = self.block_at(block.first() ^ 1 << order);
-        let apart = order < top && buddy.is_some_and(|buddy| List::of(buddy) == Some(list));
+        let apart =
+            order < top && buddy.is_some_and(|it| List::of(it) == Some(self.whole_list(it, order)));
         require(!apart, Invariant::Merged.at(first))
     }
 }

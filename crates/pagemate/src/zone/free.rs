@@ -1,4 +1,4 @@
-//! Giving frames back to a zone, and telling what is wrong with a bad free.
+//! Giving frames back to a zone.
 
 use super::bitmap::{FRAMES, bits};
 use super::lists::End;
@@ -6,22 +6,13 @@ use super::pageblock::{Kind, Pageblock};
 use super::placement::Trend;
 use super::sections::Piece;
 use super::state::{Caller, Owner, Shape, State};
-use super::{Parcel, Reach, Want, Zone};
+use super::{Parcel, Zone};
 use crate::error::Error;
-use crate::units::{Frame, FrameRange, Order};
-
-/// What a frame is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Occupant {
-    Hole,
-    /// Free, cached or isolated.
-    Nobody,
-    /// Part of this allocation.
-    Allocation(FrameRange, Owner),
-}
+use crate::units::{Frame, FrameRange};
 
 impl<'a> Zone<'a> {
     /// Frees the allocation that starts at `first`, in `block`. It must have `size` frames.
+    /// `None` means that it is a run which leaves the pageblock, and that nothing was done.
     #[inline(always)]
     pub(crate) fn free(
         &mut self,
@@ -29,11 +20,14 @@ impl<'a> Zone<'a> {
         first: Frame,
         size: Option<usize>,
         caller: Caller,
-    ) -> Result<usize, Error> {
+    ) -> Result<Option<usize>, Error> {
         let state = block.raw_state(first.number());
         let count = match state.shape() {
             Shape::Block(order) if state.owner().is(caller) => order.frames(),
-            Shape::Run if state.owner().is(caller) => self.run_length(first),
+            Shape::Run if state.owner().is(caller) => match self.short_run(block, first) {
+                Some(count) => count,
+                None => return Ok(None),
+            },
             _ => return Err(self.diagnose(first)),
         };
         if size.is_some_and(|size| size != count) {
@@ -49,7 +43,7 @@ impl<'a> Zone<'a> {
         }
         self.release(frames, state.owner());
         self.advise();
-        Ok(count)
+        Ok(Some(count))
     }
 
     /// Frees a block that is one whole pageblock, if it still has this state and nothing else has
@@ -67,135 +61,68 @@ impl<'a> Zone<'a> {
         true
     }
 
-    /// Why `frame` cannot be freed.
-    #[cold]
-    fn diagnose(&mut self, frame: Frame) -> Error {
-        match self.occupant(frame) {
-            Occupant::Hole => Error::WildFree(frame),
-            Occupant::Allocation(frames, _) if frames.start() != frame => {
-                Error::InteriorFree(frame)
-            }
-            Occupant::Allocation(_, owner) if owner.is(Caller::Heap) => Error::HeldByHeap(frame),
-            _ => Error::DoubleFree(frame),
-        }
-    }
-
-    fn state_at(&mut self, frame: usize) -> State {
-        self.block_at(frame)
-            .map_or(State::HOLE, |block| block.state(frame))
-    }
-
-    /// The frames from `first` to the end of its run.
-    #[inline(never)]
-    fn run_length(&mut self, first: Frame) -> usize {
-        let further = (first.number()..usize::MAX).skip(1);
-        let tails = further.take_while(|&frame| self.state_at(frame).shape() == Shape::Tail);
-        1 + tails.count()
-    }
-
-    /// The first frame and the state of the block that `frame` lies in.
-    fn block_around(&mut self, frame: usize) -> Option<(usize, State)> {
-        (0..=State::TOP.get()).find_map(|order| {
-            let head = frame >> order << order;
-            let state = self.state_at(head);
-            let covers = matches!(state.shape(), Shape::Block(found) if found.get() >= order);
-            covers.then_some((head, state))
-        })
-    }
-
-    /// What `frame` is. For a run this takes time in proportion to its length.
-    pub(crate) fn occupant(&mut self, frame: Frame) -> Occupant {
-        let state = self.state_at(frame.number());
-        match state.shape() {
-            Shape::Hole | Shape::Malformed => Occupant::Hole,
-            Shape::Isolated => Occupant::Nobody,
-            Shape::Run | Shape::Tail => {
-                let mut back = (0..=frame.number()).rev();
-                let head = back.find(|&frame| self.state_at(frame).shape() != Shape::Tail);
-                let head = head.map_or(frame, Frame::new);
-                Occupant::Allocation(FrameRange::new(head, self.run_length(head)), state.owner())
-            }
-            Shape::Clear | Shape::Block(_) => match self.block_around(frame.number()) {
-                Some((head, state)) => {
-                    let frames = FrameRange::new(Frame::new(head), 1 << state.order());
-                    Occupant::Allocation(frames, state.owner())
+    /// Rewrites the blocks that overlap `piece` as runs, if `caller` holds all of it. No caller can
+    /// tell the difference, but runs are freed only under the zone's lock.
+    fn unravel(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
+        let (block, mut rest) = (piece.block, piece.indices());
+        while !rest.is_empty() {
+            let (frame, state) = (block.frame(rest.start), block.state(rest.start));
+            let (head, state) = match state.shape() {
+                Shape::Run | Shape::Tail if state.owner().is(caller) => {
+                    rest.start = block.tails_end(rest.start + 1, state.owner());
+                    continue;
                 }
-                None => Occupant::Nobody,
-            },
-        }
-    }
-
-    /// Verifies that `caller` holds every frame of `range`, and rewrites the blocks there as runs.
-    /// No caller can tell the difference, but runs are freed only under the zone's lock.
-    pub(crate) fn prepare_range(&mut self, range: FrameRange, caller: Caller) -> Result<(), Error> {
-        for number in range.numbers() {
-            let frame = Frame::new(number);
-            let mut state = self.state_at(number);
-            match state.shape() {
-                Shape::Run | Shape::Tail => {}
-                Shape::Hole | Shape::Malformed => return Err(Error::WildFree(frame)),
-                _ => {
-                    state = self
-                        .unravel(number, caller)
-                        .ok_or(Error::DoubleFree(frame))?;
-                }
+                _ => self
+                    .block_around(frame.number())
+                    .ok_or(Error::DoubleFree(frame))?,
+            };
+            let owner = state.owner();
+            let block = self.block_at(head).filter(|_| owner.is(caller));
+            if !block.is_some_and(|block| block.replace_state(head, state, State::run(owner))) {
+                return Err(Error::DoubleFree(frame));
             }
-            if !state.owner().is(caller) {
-                return Err(Error::HeldByHeap(frame));
-            }
+            self.write_states(
+                (head + 1..head + (1 << state.order())).into(),
+                State::tail(owner),
+            );
         }
         Ok(())
     }
 
-    /// Rewrites the block around `frame` as a run if `caller` holds it, and returns its old state.
-    fn unravel(&mut self, frame: usize, caller: Caller) -> Option<State> {
-        let (head, state) = self.block_around(frame)?;
-        if state.owner().is(caller) {
-            let block = self.block_at(head)?;
-            let claimed = block.replace_state(head, state, State::run(state.owner()));
-            let tail = claimed.then(|| head + 1..head + (1 << state.order()))?;
-            self.write_states(tail.into(), State::tail(state.owner()));
+    /// Makes what a run has from `frame` on an allocation of its own.
+    pub(crate) fn cut(&mut self, frame: Frame) {
+        let state = self.state_at(frame.number());
+        if state.shape() == Shape::Tail {
+            self.write_states(FrameRange::new(frame, 1), State::run(state.owner()));
         }
-        Some(state)
     }
 
-    /// Frees any run of allocated frames.
-    pub(crate) fn free_range(&mut self, range: FrameRange, caller: Caller) -> Result<(), Error> {
-        self.prepare_range(range, caller)?;
-        let after = self.state_at(range.end().number());
-        if after.shape() == Shape::Tail {
-            self.write_states(FrameRange::new(range.end(), 1), State::run(after.owner()));
-        }
-        let mut rest = range.numbers();
+    /// Frees `piece`, which `caller` was seen to hold. It fails only if another CPU frees it too.
+    pub(crate) fn free_piece(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
+        self.unravel(piece, caller)?;
+        self.cut(piece.frames().end());
+        let (block, mut rest) = (piece.block, piece.indices());
         while !rest.is_empty() {
-            let owner = self.state_at(rest.start).owner();
-            let alike = rest.clone();
-            let alike = alike.take_while(|&frame| self.state_at(frame).owner() == owner);
-            let frames = FrameRange::new(Frame::new(rest.start), alike.count());
-            self.write_states(frames, State::CLEAR);
-            self.release(frames, owner);
-            rest.start += frames.len();
+            let owner = block.raw_state(rest.start).owner();
+            let other = rest
+                .clone()
+                .find(|&at| block.raw_state(at).owner() != owner);
+            let alike = Piece::new(block, rest.start..other.unwrap_or(rest.end));
+            block.set_states(alike.indices(), State::CLEAR);
+            self.release(alike.frames(), owner);
+            rest.start += alike.len();
         }
         self.advise();
         Ok(())
     }
 
-    /// Appends the free frames `extra` to the allocation that ends where they start.
-    pub(crate) fn extend(&mut self, extra: FrameRange, owner: Owner, caller: Caller) -> bool {
-        let last = FrameRange::new(Frame::new(extra.start().number().wrapping_sub(1)), 1);
-        let want = Want {
-            count: extra.len(),
-            align: Order::ZERO,
-            boundary: None,
-            within: extra,
-            owner,
-        };
-        let done =
-            self.prepare_range(last, caller).is_ok() && self.alloc(&want, Reach::Whole).is_some();
-        if done {
-            self.write_states(extra, State::tail(owner));
-        }
-        done
+    /// Makes the allocation that starts at `frame` part of the one that ends there.
+    pub(crate) fn join(&mut self, frame: Frame, caller: Caller) -> Result<(), Error> {
+        let seam = frame.number().saturating_sub(1)..frame.number() + 1;
+        (self.pieces(seam.into())).try_for_each(|piece| self.unravel(piece, caller))?;
+        let owner = self.state_at(frame.number()).owner();
+        self.write_states(FrameRange::new(frame, 1), State::tail(owner));
+        Ok(())
     }
 
     /// Takes back blocks of `order` from a CPU's cache, as far as they are this zone's. Returns
@@ -267,7 +194,7 @@ impl<'a> Zone<'a> {
 
     /// Records that `count` bits were set in a pageblock.
     #[inline(always)]
-    fn credit(&mut self, block: &'a Pageblock<'a>, count: usize, largest: u32) {
+    pub(super) fn credit(&mut self, block: &'a Pageblock<'a>, count: usize, largest: u32) {
         block.set_free(block.free() + count);
         block.set_largest(largest);
         self.counts.free += count;

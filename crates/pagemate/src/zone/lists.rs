@@ -1,13 +1,16 @@
 //! The lists that a zone files its pageblocks on, with a mask of those that are not empty.
 
-use super::bitmap::ones;
 use super::pageblock::{Kind, Pageblock, UNLISTED};
+use crate::units::Order;
 
 /// The lists of one kind.
 const SLOTS: usize = 64;
 
-/// One for each kind, rounded up so that an index needs no division and no check.
-const MASKS: usize = Kind::ALL.len().next_power_of_two();
+/// Those of partly free pageblocks in low memory come after the kinds', one for each order.
+const LOW: usize = Kind::ALL.len();
+
+/// One for each kind and one for low memory, rounded up so that an index needs no division and no check.
+const MASKS: usize = (LOW + 1).next_power_of_two();
 
 /// One list: a kind of pageblock, and a slot below 64 whose meaning is the caller's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +20,12 @@ impl List {
     #[inline(always)]
     pub(super) const fn new(kind: Kind, slot: u32) -> Self {
         Self(kind as u16 * SLOTS as u16 + slot as u16)
+    }
+
+    /// That of the low pageblocks whose largest free block has this order.
+    #[inline(always)]
+    pub(super) const fn low(order: u32) -> Self {
+        Self((LOW * SLOTS) as u16 + order as u16)
     }
 
     #[inline(always)]
@@ -51,7 +60,7 @@ pub(super) struct Lists<'a> {
 /// The first member of every list.
 type Heads<'a> = [Option<&'a Pageblock<'a>>; LISTS];
 /// The length of [`Heads`].
-pub(crate) const LISTS: usize = SLOTS * Kind::ALL.len();
+pub(crate) const LISTS: usize = SLOTS * LOW + Order::PAGEBLOCK.get() as usize;
 
 impl<'a> Lists<'a> {
     pub(super) fn new(heads: &'a mut Heads<'a>) -> Self {
@@ -67,6 +76,11 @@ impl<'a> Lists<'a> {
         self.masks[kind as usize]
     }
 
+    /// A bit for each [`List::low`] that is not empty.
+    pub(super) fn low_mask(&self) -> u64 {
+        self.masks[LOW]
+    }
+
     #[inline(always)]
     pub(super) fn first(&self, list: List) -> Option<&'a Pageblock<'a>> {
         *self.heads.get(usize::from(list.0))?
@@ -74,11 +88,6 @@ impl<'a> Lists<'a> {
 
     pub(super) fn iter(&self, list: List) -> impl Iterator<Item = &'a Pageblock<'a>> + use<'a> {
         core::iter::successors(self.first(list), |block| block.header.next.get())
-    }
-
-    /// Every listed pageblock of `kind`.
-    pub(super) fn all(&self, kind: Kind) -> impl Iterator<Item = &'a Pageblock<'a>> {
-        ones(self.mask(kind)).flat_map(move |slot| self.iter(List::new(kind, slot as u32)))
     }
 
     /// Adds a pageblock that is on no list.

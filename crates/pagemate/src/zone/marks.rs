@@ -13,7 +13,7 @@ pub(crate) struct Marks {
     pub(crate) high: usize,
     /// Kept from requests that could use a higher zone, by their highest: `lowmem_reserve`.
     pub(crate) protection: [usize; ZoneKind::ALL.len()],
-    /// The pageblocks of the Reserve.
+    /// The pageblocks of the Reserve: two at most.
     pub(crate) reserve_blocks: usize,
     /// The frames by which one CPU may leave the count of free frames behind.
     pub(crate) drift: usize,
@@ -104,7 +104,29 @@ impl Zone<'_> {
     fn renew_advice(&mut self) {
         let advice;
         (advice, self.advice_holds) = self.marks.advice(self.counts.free);
+        let advice = if self.starving > 0 {
+            Advice::RETURN
+        } else {
+            advice
+        };
         self.advice.set(advice);
+    }
+
+    /// Notes that one more request, or one fewer, needs every frame that CPUs could cache.
+    pub(crate) fn set_starving(&mut self, starving: bool) {
+        self.starving = if starving {
+            self.starving + 1
+        } else {
+            self.starving - 1
+        };
+        self.drained &= self.starving > 0;
+        self.renew_advice();
+    }
+
+    /// Whether CPUs may fetch no more than they hand out at once.
+    #[inline(always)]
+    pub(crate) fn is_starved(&self) -> bool {
+        self.starving > 0
     }
 
     /// The frames that a request may take: Linux's watermark test passes for up to this many.

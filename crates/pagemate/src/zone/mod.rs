@@ -2,13 +2,18 @@
 //!
 //! It behaves as a buddy system, but is kept by pageblock: a bitmap and a few counts for each 512
 //! frames, and one state byte a frame. A [`Zone`] takes `&mut self` and has no lock of its own.
+//!
+//! No method but `check` visits more than 64 pageblocks, or those of one block. Longer work is
+//! the caller's, who lets go of the lock between pageblocks.
 
 mod bitmap;
 mod lists;
+mod mask;
 mod pageblock;
 mod sections;
 mod state;
 
+mod low;
 mod marks;
 mod placement;
 mod whole;
@@ -16,6 +21,9 @@ mod whole;
 mod alloc;
 mod free;
 mod isolate;
+mod occupant;
+mod presence;
+mod search;
 mod vacancy;
 
 mod census;
@@ -25,10 +33,11 @@ mod tests;
 
 pub(crate) use alloc::Want;
 pub(crate) use bitmap::FRAMES as PAGEBLOCK_FRAMES;
-pub(crate) use census::BLOCK_TYPES;
 pub use census::FreeBlocks;
-pub(crate) use free::Occupant;
+pub(crate) use census::{BLOCK_TYPES, Snapshot};
 pub(crate) use marks::{Mark, Marks};
+pub(crate) use mask::{Finder, Mask};
+pub(crate) use occupant::Occupant;
 pub(crate) use pageblock::{Advice, Pageblock};
 pub(crate) use placement::Reach;
 pub(crate) use sections::{Blocks, Piece, Section, Sections};
@@ -40,6 +49,7 @@ use crate::error::Error;
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange, Order};
 use lists::{LISTS, Lists};
+use vacancy::Refusals;
 
 /// A small block on its way between a zone and a CPU's cache.
 #[derive(Clone, Copy, Default)]
@@ -72,6 +82,11 @@ impl Counts {
         self.managed - self.free - self.isolated
     }
 
+    /// All that ever came back.
+    pub(crate) fn returned(&self) -> u64 {
+        self.taken.wrapping_sub(self.out() as u64)
+    }
+
     #[inline(always)]
     fn note_taken(&mut self, count: usize) {
         self.taken = self.taken.wrapping_add(count as u64);
@@ -84,6 +99,8 @@ pub(crate) struct Zone<'a> {
     marks: Marks,
     lists: Lists<'a>,
     reserve_blocks: usize,
+    /// The number of the frame at which low memory ends; 0 if it is no better than the rest.
+    low_end: usize,
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
     sections: Sections<'a>,
@@ -92,6 +109,14 @@ pub(crate) struct Zone<'a> {
     advice_holds: Range<usize>,
     index: usize,
     top: Order,
+    reserve: [Option<&'a Pageblock<'a>>; 2],
+    /// The requests for whose sake no CPU may cache a frame of this zone.
+    starving: usize,
+    /// Whether the caches were drained since there have been such requests.
+    pub(crate) drained: bool,
+    /// The number of the frame at which the next search starts.
+    cursor: usize,
+    refusals: Refusals,
 }
 
 impl<'a> Zone<'a> {
@@ -121,12 +146,18 @@ impl<'a> Zone<'a> {
             marks: Marks::NONE,
             lists: Lists::new(carver.array(|_| None)?),
             reserve_blocks: 0,
+            low_end: 0,
             near: (FrameRange::from(0..0), Blocks::default()),
             sections,
             advice,
             advice_holds: 0..0,
             index,
             top,
+            reserve: [None; 2],
+            starving: 0,
+            drained: false,
+            cursor: 0,
+            refusals: Refusals::NONE,
         })
     }
 

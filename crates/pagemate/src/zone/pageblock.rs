@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use super::bitmap::{Bitmap, FRAMES};
+use super::mask::Mask;
 use super::state::{Owner, State};
 use crate::atomic::{AtomicU8, AtomicU32, GuardedU8, GuardedU16, Ordering};
 use crate::raw::Link;
@@ -106,15 +107,17 @@ pub(super) struct Header<'a> {
     free: GuardedU16,
     /// Frames that cannot move: holes, and those allocated or cached as a type that pins.
     pinned: GuardedU16,
-    /// While all frames are holes the states are clear, so that set-up need not write them.
+    /// Until a frame is first added the states are clear, so that set-up need not write them.
     holes: GuardedU16,
     /// The indices of the frames that are being emptied.
     isolated: [GuardedU16; 2],
     zone: u16,
     kind: GuardedU8,
     largest: GuardedU8,
-    /// Set when an owner would not move; cleared when compaction runs out of other choices.
+    /// The zone's round of refusals in which an owner would not move; 0 if there was none.
     refused: GuardedU8,
+    /// Set while its isolation is about to end for good, and so cannot be called off.
+    sealed: GuardedU8,
     pub(super) advice: Advice,
 }
 
@@ -153,6 +156,7 @@ impl Pageblock<'_> {
                 kind: GuardedU8::new(Kind::Unmovable as u8),
                 largest: GuardedU8::new(0),
                 refused: GuardedU8::new(0),
+                sealed: GuardedU8::new(0),
                 advice: Advice::new(),
             },
             states: core::array::from_fn(|_| AtomicU8::new(State::CLEAR.0)),
@@ -163,6 +167,7 @@ impl Pageblock<'_> {
     counter!(pinned, set_pinned, u16, usize);
     counter!(holes, set_holes, u16, usize);
     counter!(largest, set_largest, u8, u32);
+    counter!(refused, set_refused, u8, u8);
 
     /// The number of its first frame.
     #[inline(always)]
@@ -198,12 +203,12 @@ impl Pageblock<'_> {
         self.header.kind.set(owner.type_number());
     }
 
-    pub(super) fn refused(&self) -> bool {
-        self.header.refused.get() != 0
+    pub(super) fn is_sealed(&self) -> bool {
+        self.header.sealed.get() != 0
     }
 
-    pub(super) fn set_refused(&self, refused: bool) {
-        self.header.refused.set(refused.into());
+    pub(super) fn set_sealed(&self, sealed: bool) {
+        self.header.sealed.set(sealed.into());
     }
 
     #[inline(always)]
@@ -237,10 +242,10 @@ impl Pageblock<'_> {
     /// The state of the frame with this number or index.
     #[inline]
     pub(super) fn state(&self, frame: usize) -> State {
-        if self.holes() == FRAMES {
-            return State::HOLE;
+        match self.raw_state(frame) {
+            state if state == State::OFFLINE || self.holes() == FRAMES => State::HOLE,
+            state => state,
         }
-        self.raw_state(frame)
     }
 
     #[inline(always)]
@@ -261,12 +266,31 @@ impl Pageblock<'_> {
             .is_ok()
     }
 
-    /// The first run of free frames among `indices`.
-    pub(super) fn first_free_run(&self, indices: Range<usize>) -> Option<Range<usize>> {
+    /// The first index from `from` on whose frame does not go on with a run of `owner`. It needs
+    /// no lock: only that owner changes the answer.
+    #[inline]
+    pub(super) fn tails_end(&self, from: usize, owner: Owner) -> usize {
+        let end = (from..FRAMES).find(|&index| self.raw_state(index) != State::tail(owner));
+        end.unwrap_or(FRAMES)
+    }
+
+    pub(super) fn is_free(&self, index: usize) -> bool {
+        self.kind() == Kind::Whole || self.bitmap.is_set(index)
+    }
+
+    pub(super) fn free_mask(&self) -> Mask {
         match self.free() {
-            0 => None,
-            FRAMES => (!indices.is_empty()).then_some(indices),
-            _ => self.bitmap.first_run(indices),
+            0 => Mask::NONE,
+            FRAMES => Mask::ALL,
+            _ => Mask(self.bitmap.words()),
+        }
+    }
+
+    /// The number of free frames among `indices`.
+    pub(super) fn free_among(&self, indices: Range<usize>) -> usize {
+        match self.kind() {
+            Kind::Whole => indices.len(),
+            _ => self.bitmap.count(indices),
         }
     }
 }

@@ -42,15 +42,9 @@ pub(super) enum Trend {
 
 /// The slots of pageblocks that have a free block of `order`.
 #[inline(always)]
-const fn sufficient(order: u32) -> u64 {
+pub(super) const fn sufficient(order: u32) -> u64 {
     let every_grade = ((1 << (ORDERS * GRADES)) - 1) / ((1 << ORDERS) - 1);
     ((1 << ORDERS) - (1 << order)) * every_grade
-}
-
-/// The list that a pageblock belongs on, unless it is [`Kind::Whole`].
-#[inline(always)]
-pub(super) fn list_for(block: &Pageblock) -> Option<List> {
-    list_with(block.kind(), block.free(), block.pinned(), block.largest())
 }
 
 #[inline(always)]
@@ -70,6 +64,15 @@ pub(super) fn largest_order(mask: u64) -> Option<u32> {
 }
 
 impl<'a> Zone<'a> {
+    /// The list that a pageblock belongs on, unless it is [`Kind::Whole`].
+    #[inline(always)]
+    pub(super) fn list_for(&self, block: &Pageblock, kind: Kind) -> Option<List> {
+        if self.is_low(block) && kind != Kind::Reserve {
+            return (block.free() > 0).then(|| List::low(block.largest()));
+        }
+        list_with(kind, block.free(), block.pinned(), block.largest())
+    }
+
     /// The fullest pageblock of `kind` with a free block of `order`.
     #[inline(always)]
     pub(super) fn fullest(&self, kind: Kind, order: u32) -> Option<&'a Pageblock<'a>> {
@@ -87,7 +90,7 @@ impl<'a> Zone<'a> {
     /// the gaps that sit in caches would make other requests pin further pageblocks.
     #[inline(always)]
     pub(crate) fn batch_for(&self, owner: Owner, wanted: usize) -> usize {
-        if owner.pins() && self.lists.mask(Kind::Whole) == 0 {
+        if owner.pins() && !self.has_whole() {
             return wanted.div_ceil(8);
         }
         wanted
@@ -123,6 +126,7 @@ impl<'a> Zone<'a> {
             return shared;
         }
         if reach >= Reach::Whole
+            && self.has_whole()
             && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())
         {
             whole::open(block, migrate_type.into());
@@ -139,7 +143,8 @@ impl<'a> Zone<'a> {
             emptiest.min_by_key(|block| block.pinned())
         };
         let urgent = reserve.filter(|_| reach == Reach::Urgent);
-        urgent.or(stolen).or(reserve)
+        let low = || self.choose_low(order, migrate_type, reach);
+        urgent.or(stolen).or_else(low).or(reserve)
     }
 
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.
@@ -155,7 +160,7 @@ impl<'a> Zone<'a> {
                 block.set_kind(kind);
             }
         }
-        let list = list_with(kind, free, pinned, block.largest());
+        let list = self.list_for(block, kind);
         if list != List::of(block) {
             self.lists.remove(block);
             if let Some(list) = list {
@@ -166,7 +171,7 @@ impl<'a> Zone<'a> {
         block.header.advice.set(match kind {
             _ if block.is_isolated() => Advice::RETURN,
             Kind::Reserve | Kind::Whole => Advice::RETURN,
-            _ if draining => Advice::BATCH,
+            _ if draining || self.is_low(block) => Advice::BATCH,
             _ => Advice::reuse(kind),
         });
     }
@@ -183,16 +188,22 @@ impl<'a> Zone<'a> {
     /// Makes an unlisted, wholly free pageblock part of the Reserve.
     #[cold]
     pub(super) fn make_reserve(&mut self, block: &'a Pageblock<'a>) {
+        if let Some(slot) = self.reserve.get_mut(self.reserve_blocks) {
+            *slot = Some(block);
+        }
         self.reserve_blocks += 1;
         whole::open(block, Kind::Reserve);
         block.header.advice.set(Advice::RETURN);
-        if let Some(list) = list_for(block) {
+        if let Some(list) = self.list_for(block, Kind::Reserve) {
             self.lists.push(list, End::Front, block);
         }
     }
 
     /// Gives a pageblock of the Reserve back to ordinary use.
     pub(super) fn unreserve(&mut self, block: &'a Pageblock<'a>) {
+        let [first, second] = self.reserve;
+        let is_first = first.is_some_and(|first| core::ptr::eq(first, block));
+        self.reserve = [if is_first { second } else { first }, None];
         self.reserve_blocks -= 1;
         block.set_kind(Kind::Unmovable);
         self.refile(block, Trend::Emptying);
@@ -206,11 +217,7 @@ impl<'a> Zone<'a> {
         {
             self.make_reserve(block);
         }
-        if self.reserve_blocks > self.marks.reserve_blocks {
-            let reserved = self.pageblocks().filter(|b| b.kind() == Kind::Reserve);
-            for block in reserved.skip(self.marks.reserve_blocks) {
-                self.unreserve(block);
-            }
-        }
+        let surplus = self.reserve.into_iter().skip(self.marks.reserve_blocks);
+        surplus.flatten().for_each(|block| self.unreserve(block));
     }
 }

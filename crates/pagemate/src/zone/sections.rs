@@ -4,6 +4,7 @@ use core::ops::Range;
 
 use super::bitmap::FRAMES;
 use super::pageblock::Pageblock;
+use super::state::State;
 use crate::error::Error;
 use crate::raw::{Budget, Carver, NewSpan, Span, Table};
 use crate::units::{Frame, FrameRange};
@@ -62,6 +63,25 @@ impl<'a> Section<'a> {
 }
 
 impl<'a> Sections<'a> {
+    /// The byte of the frame with this number, in whichever zone. It needs no lock.
+    pub(super) fn raw_state(&self, frame: usize) -> State {
+        let block = self.pageblock(Frame::new(frame));
+        block.map_or(State::HOLE, |block| block.raw_state(frame))
+    }
+
+    pub(crate) fn pageblock(&self, frame: Frame) -> Option<&'a Pageblock<'a>> {
+        self.find(frame)?.value.get(frame)
+    }
+
+    /// The last piece of `range`, if sections cover its end.
+    pub(crate) fn last_piece(&self, range: FrameRange) -> Option<Piece<'a>> {
+        let last = Frame::new(range.numbers().next_back()?);
+        let section = self.find(last)?;
+        let block = section.value.get(last)?;
+        let frames = range.intersection((block.first()..usize::MAX).into());
+        Some(Piece::over(block, frames.intersection(section.frames)))
+    }
+
     /// The pageblocks that overlap `range`, in whichever zone, each with its part of it.
     pub(crate) fn pieces(&self, range: FrameRange) -> Pieces<'a> {
         Pieces {
@@ -132,6 +152,16 @@ impl<'a> Piece<'a> {
     #[inline(always)]
     pub(super) fn len(self) -> usize {
         self.end - self.start
+    }
+
+    /// Its part of `frames`, which overlap it.
+    pub(crate) fn within(self, frames: FrameRange) -> Self {
+        Self::over(self.block, self.frames().intersection(frames))
+    }
+
+    /// The number of its free frames. It needs the zone's lock.
+    pub(super) fn free(self) -> usize {
+        self.block.free_among(self.indices())
     }
 
     pub(crate) fn frames(self) -> FrameRange {

@@ -1,7 +1,7 @@
 //! The byte that each frame has, which says what starts there.
 
 use crate::request::MigrateType;
-use crate::units::Order;
+use crate::units::{FrameRange, Order};
 
 /// Who holds an allocation: its migrate type, and whether it is a heap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +49,14 @@ impl Owner {
         self.0 & Caller::Heap as u8 == caller as u8
     }
 
+    pub(crate) const fn caller(self) -> Caller {
+        if self.is(Caller::Heap) {
+            Caller::Heap
+        } else {
+            Caller::User
+        }
+    }
+
     /// Whether its frames keep their pageblock from ever being emptied.
     #[inline(always)]
     pub(crate) const fn pins(self) -> bool {
@@ -86,6 +94,8 @@ impl State {
     pub(crate) const CLEAR: Self = Self(0);
     pub(crate) const HOLE: Self = Self(1 << 2);
     pub(crate) const ISOLATED: Self = Self(2 << 2);
+    /// A hole that was managed once. Only the count of present frames tells the two apart.
+    pub(crate) const OFFLINE: Self = Self(5 << 2);
 
     /// The largest order that a block can have.
     pub(crate) const TOP: Order = Order::saturating(18);
@@ -97,6 +107,12 @@ impl State {
     #[inline(always)]
     pub(crate) const fn block(order: u8, owner: Owner) -> Self {
         Self(order << 2 | owner.0)
+    }
+
+    /// The order of `frames`, if they can be recorded as a block.
+    pub(crate) fn order_of(frames: FrameRange) -> Option<Order> {
+        let (_, order) = frames.blocks(Self::TOP).next()?;
+        (order.frames() == frames.len()).then_some(order)
     }
 
     pub(crate) const fn run(owner: Owner) -> Self {
@@ -158,7 +174,7 @@ impl State {
         match (self.type_number(), self.order()) {
             (0, _) => match self {
                 Self::CLEAR => Shape::Clear,
-                Self::HOLE => Shape::Hole,
+                Self::HOLE | Self::OFFLINE => Shape::Hole,
                 Self::ISOLATED => Shape::Isolated,
                 _ => Shape::Malformed,
             },

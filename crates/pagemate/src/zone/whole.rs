@@ -1,6 +1,7 @@
 //! Wholly free pageblocks: a textbook buddy system, from order 9 up.
 //!
-//! A free block is filed by its first pageblock, in the slot of its order.
+//! A free block is filed by its first pageblock. Its slot tells its order and whether it lies above
+//! low memory, across the end of that, or inside. So the lowest sufficient slot is the best.
 
 use super::Zone;
 use super::bitmap::FRAMES;
@@ -10,19 +11,60 @@ use crate::units::{Frame, Order};
 
 const PAGEBLOCK: u32 = Order::PAGEBLOCK.get();
 
+/// The slots for blocks above low memory. As many follow for each of the two other places.
+const ORDERS: u32 = 20;
+
+/// The list for blocks of `order` above low memory.
 #[inline(always)]
 pub(super) const fn list(order: u32) -> List {
     List::new(Kind::Whole, order)
 }
 
+pub(super) const fn order_of(list: List) -> u32 {
+    list.slot() % ORDERS
+}
+
+/// The slots of the blocks of at least `order` that reach above low memory.
+#[inline(always)]
+pub(super) const fn sufficient(order: u32) -> u64 {
+    ((1 << ORDERS) - (1 << order)) * (1 + (1 << ORDERS))
+}
+
+/// The largest order among the slots in `mask`.
+pub(super) fn largest_order(mask: u64) -> Option<u32> {
+    ((mask | mask >> ORDERS | mask >> (2 * ORDERS)) % (1 << ORDERS)).checked_ilog2()
+}
+
 impl<'a> Zone<'a> {
+    /// The list for the block of `order` that starts with `head`.
+    #[inline(always)]
+    pub(super) fn whole_list(&self, head: &Pageblock, order: u32) -> List {
+        if !self.is_low(head) {
+            return list(order);
+        }
+        core::hint::cold_path();
+        let inside = head.first() + (1 << order) <= self.low_end;
+        list(order + ORDERS + ORDERS * u32::from(inside))
+    }
+
+    /// Whether any pageblock above low memory is wholly free.
+    #[inline(always)]
+    pub(super) fn has_whole(&self) -> bool {
+        self.lists.mask(Kind::Whole) & sufficient(PAGEBLOCK) != 0
+    }
+
     /// Unlists the smallest sufficient block, and returns the first pageblock of its lowest part
-    /// of `order`. The caller accounts for the frames.
+    /// of `order`, or of its highest if it starts in low memory. The caller accounts for the frames.
     #[inline(always)]
     pub(super) fn take_whole(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
-        let sufficient = self.lists.mask(Kind::Whole) >> order;
-        let found = order + core::num::NonZero::new(sufficient)?.trailing_zeros();
-        let first = self.lists.pop(list(found))?;
+        let slots = sufficient(order) | sufficient(order) << ORDERS;
+        let slot = core::num::NonZero::new(self.lists.mask(Kind::Whole) & slots)?.trailing_zeros();
+        let (mut first, mut found) = (self.lists.pop(list(slot))?, slot);
+        if slot >= ORDERS {
+            core::hint::cold_path();
+            found = slot % ORDERS;
+            first = self.whole_at(first.first() + (1 << found) - (1 << order))?;
+        }
         self.split_around(first, order..found);
         Some(first)
     }
@@ -51,7 +93,7 @@ impl<'a> Zone<'a> {
     pub(super) fn extract_whole(&mut self, block: &'a Pageblock<'a>) {
         for order in PAGEBLOCK..=self.top.get().max(PAGEBLOCK) {
             let head = self.block_at(block.first() >> order << order);
-            if let Some(head) = head.filter(|head| List::of(head) == Some(list(order))) {
+            if let Some(head) = head.filter(|it| List::of(it) == Some(self.whole_list(it, order))) {
                 self.lists.remove(head);
                 return self.split_around(block, PAGEBLOCK..order);
             }
@@ -63,7 +105,8 @@ impl<'a> Zone<'a> {
     fn split_around(&mut self, kept: &Pageblock, orders: core::ops::Range<u32>) {
         for order in orders {
             if let Some(buddy) = self.whole_at((kept.first() >> order ^ 1) << order) {
-                self.lists.push(list(order), End::Front, buddy);
+                let list = self.whole_list(buddy, order);
+                self.lists.push(list, End::Front, buddy);
             }
         }
     }
@@ -76,36 +119,42 @@ impl<'a> Zone<'a> {
             return self.make_reserve(block);
         }
         block.set_kind(Kind::Whole);
-        match self.merge(block, PAGEBLOCK) {
+        // With the usual top order, a pageblock has one buddy and is then merged for good.
+        if self.top.get() != PAGEBLOCK + 1 || block.first() <= self.low_end {
+            return self.merge(block, end);
+        }
+        let buddy = self.whole_at(block.first() ^ FRAMES);
+        match buddy.filter(|buddy| List::of(buddy) == Some(list(PAGEBLOCK))) {
             None => self.lists.push(list(PAGEBLOCK), end, block),
-            Some(pair) if self.top.get() == PAGEBLOCK + 1 => {
-                self.lists.push(list(PAGEBLOCK + 1), end, pair);
+            Some(buddy) => {
+                self.lists.remove_from(list(PAGEBLOCK), buddy);
+                (self.lists).push(list(PAGEBLOCK + 1), end, lower(block, buddy, PAGEBLOCK));
             }
-            Some(pair) => self.merge_further(pair, PAGEBLOCK + 1, end),
         }
     }
 
+    /// Joins a pageblock with its free buddies, order by order, and lists the result.
     #[inline(never)]
-    fn merge_further(&mut self, mut head: &'a Pageblock<'a>, mut order: u32, end: End) {
-        while let Some(merged) = self.merge(head, order) {
-            (head, order) = (merged, order + 1);
+    fn merge(&mut self, mut head: &'a Pageblock<'a>, end: End) {
+        let mut order = PAGEBLOCK;
+        while order < self.top.get()
+            && let Some(buddy) = self.whole_at(head.first() ^ 1 << order)
+            && List::of(buddy) == Some(self.whole_list(buddy, order))
+        {
+            self.lists.remove(buddy);
+            (head, order) = (lower(head, buddy, order), order + 1);
         }
-        self.lists.push(list(order), end, head);
+        self.lists.push(self.whole_list(head, order), end, head);
     }
+}
 
-    /// Unlists the buddy of the block of `order` at `head` if that is free, and returns the first
-    /// pageblock of the two.
-    #[inline(always)]
-    fn merge(&mut self, head: &'a Pageblock<'a>, order: u32) -> Option<&'a Pageblock<'a>> {
-        (order < self.top.get()).then_some(())?;
-        let buddy = self.whole_at(head.first() ^ 1 << order)?;
-        (List::of(buddy) == Some(list(order))).then_some(())?;
-        self.lists.remove_from(list(order), buddy);
-        Some(if head.first() & 1 << order == 0 {
-            head
-        } else {
-            buddy
-        })
+/// The first of two buddies of `order`.
+#[inline(always)]
+fn lower<'a>(one: &'a Pageblock<'a>, other: &'a Pageblock<'a>, order: u32) -> &'a Pageblock<'a> {
+    if one.first() & 1 << order == 0 {
+        one
+    } else {
+        other
     }
 }
 
@@ -115,5 +164,5 @@ pub(super) fn open(block: &Pageblock, kind: Kind) {
     block.bitmap.fill(true);
     block.set_largest(PAGEBLOCK);
     block.set_kind(kind);
-    block.set_refused(false);
+    block.set_refused(0);
 }

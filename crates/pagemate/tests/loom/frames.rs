@@ -1,11 +1,13 @@
 //! The page allocator, its descriptors and reclaim.
 
 use std::mem::MaybeUninit;
+use std::sync::Mutex;
 
 use pagemate::page::{Descriptor, Pages};
 use pagemate::reclaim::{Content, Pager, Reclaimer};
 use pagemate::{
-    Error, FrameRange, Memory, MemoryMap, MigrateType, NodeId, PageSize, Region, Request,
+    Error, Frame, FrameRange, Hooks, Memory, MemoryMap, MigrateType, Mover, NodeId, PageSize,
+    Region, Request, Urgency,
 };
 
 use crate::platform::{Model, spawn};
@@ -106,6 +108,94 @@ fn offlining_against_allocation() {
             FRAMES - 4 * usize::from(result.is_ok())
         );
         memory.free(new).unwrap();
+    });
+}
+
+/// Leaves the pages 0 and 4 allocated and movable, and returns a mover that follows them.
+fn two_movable_pages(memory: Machine) -> (Held, impl Mover + Copy) {
+    let pages = [0, 4].map(|it| memory.alloc(MOVABLE.at(Frame::new(it))).unwrap());
+    let held: Held = Box::leak(Box::new(Mutex::new(pages.into())));
+    let mover = move |from: FrameRange, to| {
+        let mut held = held.lock().unwrap();
+        let known = held.iter_mut().find(|page| **page == from.start());
+        known.map(|page| *page = to).is_some()
+    };
+    (held, mover)
+}
+
+type Held = &'static Mutex<Vec<Frame>>;
+
+struct Moving<M>(M);
+
+impl<M: Mover + Sync> Hooks<Model> for Moving<M> {
+    fn mover(&self) -> Option<&dyn Mover> {
+        Some(&self.0)
+    }
+}
+
+#[test]
+fn compaction_against_allocation() {
+    model(2, |memory| {
+        let (held, mover) = two_movable_pages(memory);
+        memory.set_hooks(Box::leak(Box::new(Moving(mover))));
+        let other = spawn(1, move || memory.alloc(MOVABLE.urgency(Urgency::NoWait)));
+        let (block, page) = (memory.alloc(Request::frames(4)), other.join().unwrap());
+        // Only the other task's page, which the mover does not know, can be in the way, and it is
+        // in the way of one half at most.
+        let block = FrameRange::new(block.unwrap(), 4);
+        for page in held
+            .lock()
+            .unwrap()
+            .drain(..)
+            .chain([page.unwrap()])
+            .collect::<Vec<_>>()
+        {
+            assert!(!block.contains(page));
+            assert_eq!(memory.free(page), Ok(1));
+        }
+        memory.free_sized(block).unwrap();
+    });
+}
+
+#[test]
+fn a_blocking_request_against_an_isolation_of_its_frames() {
+    model(2, |memory| {
+        let other = spawn(1, move || memory.alloc(Request::contiguous(5)));
+        let gone = memory.offline((0..4).into(), &|_, _| false);
+        let run = other.join().unwrap();
+        assert_ne!(gone.is_ok(), run.is_ok(), "{gone:?}, {run:?}");
+        assert!(run.is_err() || memory.free(run.unwrap()) == Ok(5));
+    });
+}
+
+#[test]
+fn adding_a_range_against_allocation() {
+    model(2, |memory| {
+        let all = memory.alloc(ALL).unwrap();
+        let range = FrameRange::from(510..514);
+        let other = spawn(1, move || memory.alloc(Request::contiguous(3)));
+        let added = memory.add_range(range, lend(memory.metadata_bytes_to_add(range)));
+        assert_eq!((added, memory.managed_frames()), (Ok(()), FRAMES + 4));
+        if let Ok(first) = other.join().unwrap() {
+            assert!(range.contains(first));
+            assert_eq!(memory.free(first), Ok(3));
+        }
+        memory.free(all).unwrap();
+    });
+}
+
+#[test]
+fn two_cpus_add_ranges_that_overlap() {
+    model(2, |memory| {
+        let add = move |range: FrameRange| memory.add_range(range, lend(Ok(1 << 16)));
+        let other = spawn(1, move || add((512..516).into()));
+        let results = [add((514..518).into()), other.join().unwrap()];
+        let taken = Err(Error::AlreadyManaged(Frame::new(514)));
+        assert!(
+            results.contains(&Ok(())) && results.contains(&taken),
+            "{results:?}"
+        );
+        assert_eq!(memory.managed_frames(), FRAMES + 4);
     });
 }
 

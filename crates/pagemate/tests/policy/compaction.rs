@@ -101,15 +101,14 @@ fn failures_defer_compaction_for_longer_and_longer() {
     let (memory, _) = fragmented(Reserves::NONE);
     let script = Script::install(memory, |_| 0);
     let tried = (0..100).filter(|_| {
-        assert_eq!(memory.alloc(HUGE), Err(FRAGMENTED));
+        assert_eq!(memory.alloc(HUGE.no_retry()), Err(FRAGMENTED));
         script
             .calls()
             .iter()
             .any(|call| matches!(call, Call::Move(..)))
     });
-    // Each request considers compaction twice: before reclaim, and after it.
-    assert_eq!(tried.collect::<Vec<_>>(), [0, 1, 3, 7, 15, 31, 63, 95]);
-    assert_eq!(vmstat(memory, "compact_fail"), 8);
+    assert_eq!(tried.collect::<Vec<_>>(), [0, 2, 6, 14, 30, 62]);
+    assert_eq!(vmstat(memory, "compact_fail"), 6);
 }
 
 #[test]

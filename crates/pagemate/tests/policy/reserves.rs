@@ -129,7 +129,7 @@ fn a_reserve_that_could_not_be_had_is_made_up_as_pageblocks_fall_free() {
 fn under_the_drift_mark_a_cpu_takes_smaller_batches() {
     // Eight CPUs could hide more than the 100 frames between min and low.
     let reserves = Reserves::NONE.min_free_kbytes(1600);
-    let memory = machine(&[ram(0..32_768)], |it| {
+    let memory = machine(&[ram(32_768..65_536)], |it| {
         it.cpus(8).cache_batch(64).reserves(reserves)
     });
     let refill = |cpu| {

@@ -144,8 +144,8 @@ fn hooks_that_claim_progress_and_make_none_end_in_an_error() {
     take_all(memory, Request::FRAME);
     let script = Script::install(memory, |_| usize::MAX);
     assert_eq!(memory.alloc(Request::FRAME), Err(WATERMARK));
-    // One wake, five times 16 rounds of reclaim, and four last words between them.
-    assert_eq!(script.calls().len(), 1 + 5 * 16 + 4);
+    // One wake, five rounds of reclaim, and four last words between them.
+    assert_eq!(script.calls().len(), 1 + 5 + 4);
     assert!(!memory.background_step(node(0)));
     assert_holds(memory, 924);
 }
@@ -160,7 +160,8 @@ fn a_mover_that_refuses_beside_such_hooks_ends_in_an_error_too() {
     });
     assert_eq!(memory.alloc(HUGE), Err(FRAGMENTED));
     let calls = script.calls().len();
-    assert!((86..200).contains(&calls), "{calls} calls");
+    // Five full compactions ask twice in each of 32 pageblocks.
+    assert!((5 * 64..5 * 80).contains(&calls), "{calls} calls");
     assert_holds(memory, held.len());
 }
 

@@ -14,7 +14,7 @@ type Damage = for<'a> fn(&mut Zone<'a>, [&'a Pageblock<'a>; 4]);
 /// What the check says after `damage`, while CPUs have cached the frames `cached` of pageblock 0.
 fn verdict(damage: Damage, cached: &[usize]) -> Result<(), Broken> {
     on_holes(&[ALL], |zone| {
-        zone.add((1..ALL.end).into());
+        add(zone, 1..ALL.end);
         take(zone, 8..16, UNMOVABLE);
         take(zone, 32..35, MOVABLE);
         assert_eq!(zone.check(core::iter::empty()), Ok(()));

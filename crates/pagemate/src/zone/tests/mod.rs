@@ -38,7 +38,7 @@ fn on_holes<R>(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone) -> R) -> R 
 fn on_ranges(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone)) {
     on_holes(ranges, |zone| {
         for range in ranges {
-            zone.add(range.clone().into());
+            add(zone, range.clone());
         }
         test(zone);
         assert_eq!(zone.check(core::iter::empty()), Ok(()));
@@ -65,16 +65,19 @@ fn want(count: usize, align: u32) -> Want {
     }
 }
 
+fn add(zone: &mut Zone, frames: Range<usize>) {
+    zone.pieces(frames.into()).for_each(|piece| zone.add(piece));
+}
+
 fn take(zone: &mut Zone, frames: Range<usize>, owner: Owner) {
-    if !frames.is_empty() {
-        let mut want = want(frames.len(), 0);
-        (want.within, want.owner) = (frames.into(), owner);
-        zone.alloc(&want, Reach::LastResort).unwrap();
-    }
+    let frames = FrameRange::from(frames);
+    assert!(frames.is_empty() || zone.take(frames, frames, owner, Reach::LastResort));
 }
 
 fn give(zone: &mut Zone, frames: Range<usize>) {
-    zone.free_range(frames.into(), Caller::User).unwrap();
+    for piece in zone.pieces(frames.into()) {
+        zone.free_piece(piece, Caller::User).unwrap();
+    }
 }
 
 fn piece<'a>(zone: &Zone<'a>, frames: Range<usize>) -> Piece<'a> {

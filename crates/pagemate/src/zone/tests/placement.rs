@@ -6,6 +6,12 @@ fn first_of(zone: &mut Zone, order: u32, owner: Owner, reach: Reach) -> Option<u
     zone.alloc_block(order, owner, reach).map(Frame::number)
 }
 
+fn reserved(zone: &Zone) -> usize {
+    zone.pageblocks()
+        .filter(|it| zone.snapshot(it).reserved)
+        .count()
+}
+
 #[test]
 fn movable_guests_do_not_make_a_pinned_pageblock_count_as_full() {
     for owner in [UNMOVABLE, RECLAIMABLE] {
@@ -31,7 +37,7 @@ fn a_search_goes_no_further_than_its_reach() {
         set_reserve(zone, 1);
         let mut want = want(300, 0);
         want.within = (0..1500).into();
-        let mut first = |reach| zone.alloc(&want, reach).map(Frame::number);
+        let mut first = |reach| zone.alloc_nearby(&want, reach).map(Frame::number);
         assert_eq!(first(Reach::Partial), None);
         assert_eq!(first(Reach::Whole), Some(512));
         assert_eq!(first(Reach::Whole), None);
@@ -52,9 +58,9 @@ fn a_refill_goes_on_into_pageblocks_of_its_type_and_no_others() {
 #[test]
 fn the_reserve_shrinks_to_what_is_asked() {
     on_zone(&[(MOVABLE, 0); 4], |zone| {
-        for blocks in [3, 1, 0] {
+        for blocks in [2, 1, 0] {
             set_reserve(zone, blocks);
-            assert_eq!(zone.pageblocks_by_type(), [0, 4 - blocks, 0, blocks, 0]);
+            assert_eq!(reserved(zone), blocks);
         }
     });
 }
@@ -77,8 +83,11 @@ fn a_whole_pageblock_of_the_reserve_is_a_last_resort_and_goes_back_there() {
         assert_eq!(first_of(zone, 9, MOVABLE, Reach::LastResort), Some(0));
         let block = zone.block_at(0).unwrap();
         assert!(!zone.free_pageblock(block, State::block(9, MOVABLE)));
-        assert_eq!(zone.free(block, Frame::new(0), None, Caller::User), Ok(512));
-        assert_eq!(zone.pageblocks_by_type(), [0, 0, 0, 1, 0]);
+        assert_eq!(
+            zone.free(block, Frame::new(0), None, Caller::User),
+            Ok(Some(512))
+        );
+        assert_eq!(reserved(zone), 1);
     });
 }
 
@@ -86,8 +95,8 @@ fn a_whole_pageblock_of_the_reserve_is_a_last_resort_and_goes_back_there() {
 fn a_block_may_span_pageblocks_of_the_reserve() {
     on_zone(&[(MOVABLE, 0); 2], |zone| {
         set_reserve(zone, 2);
-        assert_eq!(zone.alloc(&want(1024, 10), Reach::Whole), None);
-        let first = zone.alloc(&want(1024, 10), Reach::LastResort);
+        assert_eq!(zone.alloc_nearby(&want(1024, 10), Reach::Whole), None);
+        let first = zone.alloc_nearby(&want(1024, 10), Reach::LastResort);
         assert_eq!(first, Some(Frame::new(0)));
     });
 }

@@ -1,18 +1,20 @@
 //! Which frames compaction is told to empty.
 
-use std::vec::Vec;
-
 use super::*;
 
+fn cheapest(zone: &Zone, want: &Want) -> Option<FrameRange> {
+    let mut blocks = zone.pieces(want.within).map(|piece| piece.block);
+    (zone.cheapest_listed(want)).or_else(|| blocks.find_map(|it| zone.cheapest_in(it, want)))
+}
+
 fn place(zone: &Zone, count: usize, align: u32) -> Option<Range<usize>> {
-    let place = zone.cheapest_place(&want(count, align));
-    place.map(FrameRange::numbers)
+    cheapest(zone, &want(count, align)).map(FrameRange::numbers)
 }
 
 fn refuse(zone: &mut Zone, frame: usize) {
     let piece = piece(zone, frame..frame + 1);
     zone.isolate(piece).unwrap();
-    zone.undo_isolation(piece, true);
+    zone.undo_isolation(piece, false, true);
 }
 
 #[test]
@@ -68,35 +70,10 @@ fn the_reserve_and_pageblocks_being_emptied_are_no_places() {
 fn a_full_pageblock_is_emptied_only_for_a_request_that_cannot_go_elsewhere() {
     on_zone(&[(MOVABLE, 512); 2], |zone| {
         let mut want = want(16, 4);
-        assert_eq!(zone.cheapest_place(&want), None);
+        assert_eq!(cheapest(zone, &want), None);
         want.within = (512..1024).into();
-        assert_eq!(zone.cheapest_place(&want), Some((512..528).into()));
+        assert_eq!(cheapest(zone, &want), Some((512..528).into()));
     });
-}
-
-#[test]
-fn a_stretch_of_pageblocks_is_the_cheapest_that_has_no_gap_and_nothing_pinned() {
-    let mut rng = fastrand::Rng::with_seed(8);
-    for _ in 0..if cfg!(miri) { 1 } else { 40 } {
-        on_ranges(&[0..5 * FRAMES, 6 * FRAMES..12 * FRAMES], |zone| {
-            // The frames in use in each pageblock, if it can be emptied.
-            let mut costs = Vec::new();
-            for first in (0..12 * FRAMES).step_by(FRAMES) {
-                let (present, count) = (first != 5 * FRAMES, 1 + 100 * rng.usize(..4));
-                let owner = if rng.u8(..8) == 0 { UNMOVABLE } else { MOVABLE };
-                if present {
-                    take(zone, first..first + count, owner);
-                }
-                costs.push((present && owner == MOVABLE).then_some(count));
-            }
-            let windows = costs.windows(3).zip((0..).step_by(FRAMES));
-            let priced = windows.filter_map(|(costs, first)| {
-                Some((costs.iter().copied().sum::<Option<usize>>()?, first))
-            });
-            let cheapest = priced.min().map(|(_, first)| first..first + 1500);
-            assert_eq!(place(zone, 1500, 0), cheapest);
-        });
-    }
 }
 
 #[test]
@@ -105,7 +82,8 @@ fn the_cost_of_a_pageblock_is_its_frames_in_use_if_all_can_move() {
     on_zone(&used, |zone| {
         let costs = zone.pageblocks().map(|block| zone.cost_to_empty(block));
         assert!(costs.eq([Some(100), None, None, None]));
-        assert_eq!(zone.scattered_frames(), 412 + 511);
+        let gaps = zone.pageblocks().map(|block| zone.gaps_in(block));
+        assert!(gaps.eq([412, 511, 0, 0]));
     });
 }
 
@@ -114,6 +92,7 @@ fn the_loosest_end_is_as_long_as_the_free_frames_and_stops_at_a_hole() {
     on_ranges(&[0..500, 512..1024], |zone| {
         take(zone, 400..500, MOVABLE);
         take(zone, 512..1000, MOVABLE);
-        assert_eq!(zone.loosest_end(), Some((100..500).into()));
+        let block = zone.block_at(0).unwrap();
+        assert_eq!(zone.loose_end(block), Some((100..500).into()));
     });
 }

@@ -1,0 +1,203 @@
+//! Allocating and freeing without ever waiting for a lock, for handlers that can interrupt a holder.
+
+use super::alloc::pop;
+use super::cache::StackId;
+use super::diagnosis::Findings;
+use super::plan::Plan;
+use super::{Memory, Ordering, ZoneCell, ZoneState};
+use crate::error::Error;
+use crate::platform::Platform;
+use crate::raw::Guard;
+use crate::request::{Effort, Request, Urgency};
+use crate::units::{Frame, FrameRange};
+use crate::zone::{Caller, Mark, PAGEBLOCK_FRAMES, Reach, State};
+
+/// The longest run that is taken or given back in one hold of a lock.
+const LONGEST: usize = 32 * PAGEBLOCK_FRAMES;
+
+const TOO_LONG: Error =
+    Error::BadSetting("without waiting, a run has at most 16384 frames and lies in one zone");
+
+impl<'a, P: Platform> Memory<'a, P> {
+    /// As [`alloc`](Self::alloc), for a handler that may have interrupted the allocator, such as
+    /// that of a non-maskable interrupt. It never waits for a lock, calls no hook, and searches
+    /// at most 64 pageblocks. The request's urgency says how far under min it may go.
+    ///
+    /// ```
+    /// use pagemate::{Error, Memory, MemoryMap, PageSize, Region, Request, platform::Threads};
+    ///
+    /// let regions = [Region::usable(0..4 << 20)];
+    /// let builder = Memory::builder(MemoryMap::new(&regions, PageSize::SIZE_4K)?, Threads);
+    /// let mut metadata = Vec::with_capacity(builder.metadata_bytes()?);
+    /// let memory = builder.build(metadata.spare_capacity_mut())?;
+    ///
+    /// let frame = memory.try_alloc(Request::FRAME)?;
+    /// assert_eq!(memory.try_free(frame), Ok(1));
+    /// assert_eq!(memory.try_free(frame), Err(Error::DoubleFree(frame)));
+    /// # Ok::<(), Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::LockBusy`], which changes nothing; [`Error::BadSetting`] for a fixed run of more
+    /// than 16,384 frames or in two zones; or as [`alloc`](Self::alloc).
+    pub fn try_alloc(&self, request: Request) -> Result<Frame, Error> {
+        let plan = self.plan(Caller::User, &request)?;
+        if request.plain_order < State::CACHED_ORDERS
+            && let Some(mut cache) = self.caches.try_local(&self.platform)
+            && let Some(frame) = pop(
+                &mut cache,
+                State::block(request.plain_order, plan.want.owner),
+            )
+        {
+            return Ok(frame);
+        }
+        let mut result = self.try_zones(&plan);
+        let ran_out =
+            |it: &Result<_, _>| matches!(it, Err(Error::OutOfMemory(_) | Error::Occupied(_)));
+        if ran_out(&result) && plan.effort > Effort::Opportunistic {
+            let drained = self.try_drain(&plan);
+            result = self.try_zones(&plan);
+            if ran_out(&result) {
+                drained?;
+                self.shared.failed_tries.fetch_add(1, Ordering::Relaxed);
+            }
+        }
+        result
+    }
+
+    fn try_lock<'g>(
+        &'g self,
+        cell: &'g ZoneCell<'a, P>,
+    ) -> Result<Guard<'g, P, ZoneState<'a>>, Error> {
+        cell.state.try_lock(&self.platform).ok_or(Error::LockBusy)
+    }
+
+    /// Tries each zone above its low watermark, then above min, and then with its Reserve.
+    fn try_zones(&self, plan: &Plan) -> Result<Frame, Error> {
+        let want = &plan.want;
+        if plan.fixed {
+            return self.try_fixed(plan);
+        }
+        let (mut busy, mut findings) = (Ok(()), Findings::default());
+        let last = plan.reach().max(Reach::LastResort);
+        let turns = [
+            (Mark::Low, plan.reach()),
+            (plan.min(), plan.reach()),
+            (plan.min(), last),
+        ];
+        for (turn, (mark, reach)) in turns.into_iter().enumerate() {
+            for cell in self.zones_for(plan) {
+                let Ok(mut zone) = self.try_lock(cell) else {
+                    busy = Err(Error::LockBusy);
+                    continue;
+                };
+                let room = zone.room(mark, plan.class);
+                if room >= want.count
+                    && let Some(frame) = zone
+                        .alloc(want, reach)
+                        .or_else(|| zone.alloc_nearby(want, reach))
+                {
+                    drop(zone);
+                    self.try_count_locality(plan, cell);
+                    return Ok(frame);
+                }
+                if turn == turns.len() - 1 {
+                    let reachable = want.within.intersection(zone.counts.span).len();
+                    findings.add(plan, zone.counts.free.min(reachable), room);
+                }
+            }
+        }
+        busy.and(Err(findings.error(plan)))
+    }
+
+    /// A count whose zone is busy is left out.
+    fn try_count_locality(&self, plan: &Plan, used: &ZoneCell<'a, P>) {
+        let wanted = self.local_zones(plan.node, plan.class).next();
+        let frames = if used.node == plan.node {
+            return;
+        } else {
+            plan.want.count as u64
+        };
+        if let Ok(mut zone) = self.try_lock(used) {
+            zone.locality.miss += frames;
+        }
+        if let Some(Ok(mut zone)) = wanted.map(|cell| self.try_lock(cell)) {
+            zone.locality.foreign += frames;
+        }
+    }
+
+    fn try_fixed(&self, plan: &Plan) -> Result<Frame, Error> {
+        let place = plan.want.within;
+        let occupied = Error::Occupied(place.start());
+        let cell = self.only_zone(place)?.ok_or(occupied)?;
+        let mut zone = self.try_lock(cell)?;
+        let taken = self
+            .pieces(place)
+            .find_map(|(_, piece)| zone.first_not_free(piece));
+        let served = place.len() == plan.want.count
+            && cell.kind <= plan.class
+            && zone.room(Mark::Min(Urgency::Reclaimer), plan.class) >= place.len()
+            && zone.take(place, place, plan.want.owner, Reach::LastResort);
+        served
+            .then_some(place.start())
+            .ok_or(taken.map_or(occupied, Error::Occupied))
+    }
+
+    /// The zone of a run that is short enough for one hold of its lock.
+    fn only_zone(&self, run: FrameRange) -> Result<Option<&'a ZoneCell<'a, P>>, Error> {
+        let mut zones = self.zone_parts(run).map(|(cell, _)| cell);
+        let first = zones.next();
+        let alone = || first.is_none_or(|first| zones.all(|cell| cell.is(first)));
+        (run.len() <= LONGEST && { alone }())
+            .then_some(first)
+            .ok_or(TOO_LONG)
+    }
+
+    /// Empties the caches of the plan's nodes as far as they and their zones are not busy.
+    fn try_drain(&self, plan: &Plan) -> Result<(), Error> {
+        let slots = self.caches.slots().iter().zip(self.shared.cpu_nodes);
+        let slots = slots.filter(|&(_, &node)| self.shared.batch > 1 && plan.nodes.contains(node));
+        let results = slots.map(|(slot, _)| {
+            for id in StackId::all() {
+                let cache = || slot.try_lock(&self.platform).ok_or(Error::LockBusy);
+                let held = cache()?.held(id).len();
+                for _ in 0..held {
+                    let mut cache = cache()?;
+                    let oldest = cache.held(id).first().and_then(|parcel| parcel.block);
+                    if let Some(cell) = oldest.and_then(|block| self.zones.get(block.zone())) {
+                        let (mut zone, state) = (self.try_lock(cell)?, id.state());
+                        cache.spill(id, 1, |it| {
+                            _ = zone.spill(state.order().into(), state.owner(), it);
+                        });
+                    }
+                }
+            }
+            Ok(())
+        });
+        results.fold(Ok(()), Result::and)
+    }
+
+    /// As [`free`](Self::free), for the same handlers as [`try_alloc`](Self::try_alloc).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::LockBusy`], after which the caller still holds the frames; [`Error::BadSetting`]
+    /// for a run of more than 16,384 frames or in two zones; or as [`free`](Self::free).
+    pub fn try_free(&self, first: Frame) -> Result<usize, Error> {
+        let (locale, block) = self.locale_of(first).ok_or(Error::WildFree(first))?;
+        if let Some(count) = self.try_keep(&locale, block, first) {
+            return Ok(count);
+        }
+        let mut zone = self.try_lock(locale.zone)?;
+        if let Some(count) = zone.free(block, first, None, Caller::User)? {
+            return Ok(count);
+        }
+        drop(zone);
+        let run = self.measure_run(block, first, None)?;
+        self.only_zone(run)?;
+        let mut zone = self.try_lock(locale.zone)?;
+        (self.pieces(run)).try_for_each(|(_, piece)| zone.free_piece(piece, Caller::User))?;
+        Ok(run.len())
+    }
+}

@@ -1,0 +1,61 @@
+//! Low memory, which a zone gives out last.
+//!
+//! Its pageblocks are on lists of their own, which are read only when the others cannot serve.
+//! They are few, so their lists tell only the largest free order apart.
+
+use super::bitmap::{FRAMES, ones};
+use super::lists::{End, List};
+use super::pageblock::{Kind, Pageblock};
+use super::placement::Trend;
+use super::{Reach, Zone, whole};
+use crate::request::MigrateType;
+use crate::units::Order;
+
+/// The pageblocks that are compared: all that 16 MiB has, with pages of 4 KiB.
+const LOOKS: usize = 8;
+
+impl<'a> Zone<'a> {
+    /// Makes the pageblocks that start below the frame with this number low ones.
+    pub(crate) fn set_low_end(&mut self, frame: usize) {
+        let (old, new) = (self.low_end, frame.next_multiple_of(FRAMES));
+        self.low_end = new;
+        for piece in self.pieces((0..old.max(new)).into()).filter(|_| old != new) {
+            let block = piece.block;
+            if block.kind() != Kind::Whole {
+                self.refile(block, Trend::Filling);
+            } else if let Some(list) = List::of(block) {
+                self.lists.remove(block);
+                let list = self.whole_list(block, whole::order_of(list));
+                self.lists.push(list, End::Back, block);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_low(&self, block: &Pageblock) -> bool {
+        block.first() < self.low_end
+    }
+
+    /// Chooses a low pageblock for a block below order 9, by the rules that hold for the others.
+    #[cold]
+    pub(super) fn choose_low(
+        &mut self,
+        order: u32,
+        migrate_type: MigrateType,
+        reach: Reach,
+    ) -> Option<&'a Pageblock<'a>> {
+        let pins = migrate_type != MigrateType::Movable;
+        let foreign = |block: &Pageblock| (block.kind() != Kind::Movable) != pins;
+        let orders = ones(self.lists.low_mask() >> order << order);
+        let blocks = orders.flat_map(|order| self.lists.iter(List::low(order as u32)));
+        let best = blocks.take(LOOKS).min_by_key(|it| (foreign(it), it.free()));
+        if best.is_none_or(foreign)
+            && reach >= Reach::Whole
+            && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())
+        {
+            whole::open(block, migrate_type.into());
+            return Some(block);
+        }
+        best
+    }
+}
