@@ -124,7 +124,8 @@
 #define PAGEMATE_E_IMMOVABLE -20
 
 /**
- * Another CPU is emptying the same pageblock, or the cache has live objects.
+ * Another task is at work on the same pageblock; a call that must not wait found a lock held; or
+ * the cache has live objects.
  */
 #define PAGEMATE_E_BUSY -21
 
@@ -144,7 +145,7 @@
 #define PAGEMATE_E_BAD_SETTING -24
 
 /**
- * Past a limit: 1,024 CPUs, 64 nodes, 4,096 ranges, 16 TiB a zone, or order 18.
+ * Past a limit: 1,024 CPUs, 64 nodes, 65,535 tasks in hooks, 16 TiB a zone, or order 18.
  */
 #define PAGEMATE_E_LIMIT -25
 
@@ -249,6 +250,27 @@
 #define PAGEMATE_DEBUG 33554432
 
 /**
+ * Restriction: the caller holds a lock of the file system, so the hooks must keep out of that.
+ */
+#define PAGEMATE_NO_FS 512
+
+/**
+ * Restriction: the hooks must start no I/O either.
+ */
+#define PAGEMATE_NO_IO 1024
+
+/**
+ * Restriction: one cheap try at compaction and reclaim, and no call of out_of_memory.
+ */
+#define PAGEMATE_NO_RETRY 131072
+
+/**
+ * Restriction: only what can be spared at once. It never blocks, disturbs no other CPU, and
+ * counts as no failure. For a caller that has another way to go on.
+ */
+#define PAGEMATE_OPPORTUNISTIC 262144
+
+/**
  * Engine: the buddy allocator with Linux's policies and per-CPU caches. The default.
  */
 #define PAGEMATE_ENGINE_ZONES 0
@@ -346,7 +368,8 @@ typedef struct pagemate_cache pagemate_cache;
 typedef struct pagemate pagemate;
 
 /**
- * One entry of a memory map. Entries may be unsorted, overlapping and unaligned.
+ * One entry of a memory map. Entries may be unsorted, overlapping and unaligned. A long map is
+ * read much faster after pagemate_sort_regions.
  */
 typedef struct pagemate_region {
     /**
@@ -386,7 +409,7 @@ typedef struct pagemate_platform {
     size_t (*cpu)(void *context);
     /**
      * A number that tells the running task from all others. Set it if tasks can switch while a
-     * hook runs. Default: the CPU.
+     * hook runs. Default: the thread in a hosted build, and the CPU in a freestanding one.
      */
     size_t (*task)(void *context);
     /**
@@ -437,6 +460,10 @@ typedef struct pagemate_shortage {
      * A PAGEMATE_CAUSE_ value.
      */
     size_t cause;
+    /**
+     * What the waiting request forbids: 0, PAGEMATE_NO_FS, or that and PAGEMATE_NO_IO.
+     */
+    size_t restriction;
 } pagemate_shortage;
 
 /**
@@ -459,7 +486,7 @@ typedef struct pagemate_hooks {
     void (*wake)(void *context, unsigned int node);
     /**
      * Frees what can be spared, and returns the number of frames. The heap is shrunk before and
-     * after.
+     * after. It must heed the shortage's restriction.
      */
     size_t (*reclaim)(void *context, struct pagemate *pm, const struct pagemate_shortage *shortage);
     /**
@@ -481,6 +508,11 @@ typedef struct pagemate_hooks {
      * Nonzero: a request reclaims on its own node before it takes another's memory.
      */
     size_t reclaims_locally;
+    /**
+     * PAGEMATE_NO_FS if move_frames and out_of_memory keep out of the file system, and
+     * PAGEMATE_NO_IO if they do no I/O at all. Default: a request with either flag skips them.
+     */
+    size_t safe_under;
 } pagemate_hooks;
 
 /**
@@ -519,7 +551,7 @@ typedef struct pagemate_config {
      */
     const struct pagemate_region *regions;
     /**
-     * Its entries, at most 4,096.
+     * Its entries.
      */
     size_t region_count;
     /**
@@ -531,7 +563,8 @@ typedef struct pagemate_config {
      */
     size_t direct_map;
     /**
-     * The CPUs that get caches of their own. Default: 1.
+     * The CPUs that get caches of their own. If their numbers have gaps, as APIC ids do, give one
+     * more than the highest. Default: 1.
      */
     size_t cpus;
     /**
@@ -597,6 +630,11 @@ typedef struct pagemate_config {
      * PAGEMATE_NO_HEAP, PAGEMATE_DEBUG, and the urgency of the heap's calls that name none.
      */
     unsigned int flags;
+    /**
+     * The tasks that can be inside the hooks at once, up to 65,535. A further one is served as if
+     * it could not block. Default: 16, and 4 for each CPU; raise it if the hooks sleep.
+     */
+    size_t tasks_in_hooks;
 } pagemate_config;
 
 /**
@@ -628,10 +666,18 @@ typedef struct pagemate_request {
      */
     unsigned int node;
     /**
-     * At most one migrate type, zone and urgency; PAGEMATE_CONTIGUOUS; PAGEMATE_PREFER; and
-     * PAGEMATE_AT or PAGEMATE_BELOW.
+     * At most one migrate type, zone and urgency; restrictions; PAGEMATE_CONTIGUOUS;
+     * PAGEMATE_PREFER; and PAGEMATE_AT or PAGEMATE_BELOW.
      */
     unsigned int flags;
+    /**
+     * The run crosses no multiple of this many frames, a power of two. Default: no such limit.
+     */
+    size_t boundary;
+    /**
+     * The lowest frame that it may have. Not with PAGEMATE_AT.
+     */
+    size_t lowest;
 } pagemate_request;
 
 /**
@@ -856,6 +902,11 @@ const char *pagemate_error_name(int code);
 const char *pagemate_error_text(int code);
 
 /**
+ * Sorts a memory map by start, in place. It needs no heap and no recursion.
+ */
+int pagemate_sort_regions(struct pagemate_region *regions, size_t count);
+
+/**
  * Manages mapped memory in 4 KiB pages, with its metadata at the front. `base` and `length` need
  * no alignment. NULL if too small, and then nothing is written.
  */
@@ -877,8 +928,9 @@ int pagemate_build(const struct pagemate_config *config,
                    struct pagemate **pm);
 
 /**
- * As pagemate_build, for a kernel that has nothing else yet: the metadata takes the front of the
- * lowest run of usable frames that is long enough, which must be mapped.
+ * As pagemate_build, for a kernel that has nothing else yet: the metadata takes the lowest usable
+ * frames that suit, which must be mapped. With PAGEMATE_ENGINE_ZONES they lie above 16 MiB and
+ * above a DMA zone, if the map has such frames.
  */
 int pagemate_build_in_place(const struct pagemate_config *config, struct pagemate **pm);
 
@@ -949,7 +1001,7 @@ void *pagemate_calloc(struct pagemate *pm, size_t count, size_t size);
 void *pagemate_aligned_alloc(struct pagemate *pm, size_t align, size_t size);
 
 /**
- * As pagemate_aligned_alloc. `flags`: an urgency, and PAGEMATE_ZEROED.
+ * As pagemate_aligned_alloc. `flags`: an urgency, restrictions, and PAGEMATE_ZEROED.
  */
 void *pagemate_alloc_with(struct pagemate *pm, size_t align, size_t size, unsigned int flags);
 
@@ -995,6 +1047,20 @@ int pagemate_frames_alloc(struct pagemate *pm,
 int pagemate_frames_free(struct pagemate *pm, size_t first, size_t *count);
 
 /**
+ * As pagemate_frames_alloc, for a handler that may have interrupted the allocator, such as that of
+ * a non-maskable interrupt. It never waits for a lock, calls no hook and does not shrink the heap.
+ * PAGEMATE_E_BUSY means that nothing has changed. Needs PAGEMATE_ENGINE_ZONES.
+ */
+int pagemate_frames_try_alloc(struct pagemate *pm,
+                              const struct pagemate_request *request,
+                              size_t *first);
+
+/**
+ * As pagemate_frames_free, for the same handlers. After PAGEMATE_E_BUSY the frames are still yours.
+ */
+int pagemate_frames_try_free(struct pagemate *pm, size_t first, size_t *count);
+
+/**
  * Frees `count` frames from `first`, which must be exactly one allocation.
  */
 int pagemate_frames_free_sized(struct pagemate *pm, size_t first, size_t count);
@@ -1029,7 +1095,7 @@ int pagemate_cache_new(struct pagemate *pm,
                        struct pagemate_cache **cache);
 
 /**
- * Allocates an object: on each CPU, the one freed last. `flags`: 0, or an urgency.
+ * Allocates an object: on each CPU, the one freed last. `flags`: an urgency, and restrictions.
  */
 void *pagemate_cache_alloc(struct pagemate_cache *cache, unsigned int flags);
 

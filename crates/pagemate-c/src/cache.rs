@@ -149,15 +149,13 @@ unsafe fn read_name(name: *const c_char, buffer: &mut [u8]) -> Result<&str> {
     str::from_utf8(&buffer[..len]).map_err(|_| Code::BAD_ARGUMENT)
 }
 
-/// Allocates an object: on each CPU, the one freed last. `flags`: 0, or an urgency.
+/// Allocates an object: on each CPU, the one freed last. `flags`: an urgency, and restrictions.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_cache_alloc(cache: *mut Cache, flags: c_uint) -> *mut c_void {
-    let mut flags = Flags(flags);
-    let urgency = flags.urgency();
     // SAFETY: the caller vouches for the handle, and a sealed cache is live.
     unsafe {
-        match flags.finish().and_then(|()| Named::open(cache.cast())) {
-            Ok(named) => named.heap.cache_alloc(named.id, urgency),
+        match Named::open(cache.cast()) {
+            Ok(named) => named.heap.cache_alloc(named.id, Flags(flags)),
             Err(_) => ptr::null_mut(),
         }
     }

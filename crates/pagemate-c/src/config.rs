@@ -1,14 +1,15 @@
 //! The description of a machine, as C gives it.
 
 use core::ffi::{c_int, c_uint, c_void};
+use core::mem::offset_of;
 
-use pagemate::{MemoryMap, NodeId, PageSize, ZoneLimits};
+use pagemate::{MemoryMap, NodeId, PageSize, Restriction, ZoneLimits};
 
-use crate::error::{Code, Result};
+use crate::error::{Code, Result, status};
 use crate::foreign::{Growing, array};
 use crate::handle::Pagemate;
 use crate::platform::Platform;
-use crate::request::{ZONES, node};
+use crate::request::{Flags, ZONES, node};
 
 /// Engine: the buddy allocator with Linux's policies and per-CPU caches. The default.
 pub const PAGEMATE_ENGINE_ZONES: c_uint = 0;
@@ -31,7 +32,8 @@ pub const PAGEMATE_CAUSE_BACKGROUND: usize = 1;
 /// Cause of a shortage: a request would otherwise go to another node.
 pub const PAGEMATE_CAUSE_NODE_LOCAL: usize = 2;
 
-/// One entry of a memory map. Entries may be unsorted, overlapping and unaligned.
+/// One entry of a memory map. Entries may be unsorted, overlapping and unaligned. A long map is
+/// read much faster after pagemate_sort_regions.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Region {
@@ -57,9 +59,6 @@ pub(crate) unsafe fn memory_map<'m>(
     count: usize,
     page_size: PageSize,
 ) -> Result<MemoryMap<'m>> {
-    if count > MemoryMap::RANGE_LIMIT {
-        return Err(Code::LIMIT);
-    }
     // SAFETY: the library's `Region` has this layout, and takes any bits.
     let (ours, theirs) = unsafe { (array(regions, count)?, array(regions.cast(), count)?) };
     for region in ours {
@@ -69,6 +68,19 @@ pub(crate) unsafe fn memory_map<'m>(
         }
     }
     Ok(MemoryMap::new(theirs, page_size)?)
+}
+
+/// Sorts a memory map by start, in place. It needs no heap and no recursion.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_sort_regions(regions: *mut Region, count: usize) -> c_int {
+    // SAFETY: the caller vouches for the array, which `array` has found in order. The library's
+    // `Region` has this layout, and takes any bits.
+    status(|| unsafe {
+        if !array(regions, count)?.is_empty() {
+            pagemate::Region::sort(core::slice::from_raw_parts_mut(regions.cast(), count));
+        }
+        Ok(())
+    })
 }
 
 /// Watermarks and reserves. Zero but for its size, it means Linux's defaults.
@@ -131,6 +143,8 @@ pub struct Shortage {
     pub zone: c_uint,
     /// A PAGEMATE_CAUSE_ value.
     pub cause: usize,
+    /// What the waiting request forbids: 0, PAGEMATE_NO_FS, or that and PAGEMATE_NO_IO.
+    pub restriction: usize,
 }
 
 /// What the host does when memory runs short. Any hook may be NULL. None runs under a lock, and
@@ -146,7 +160,7 @@ pub struct Hooks {
     /// must not block, and is the only one of these four that a caller who cannot block runs.
     pub wake: Option<unsafe extern "C" fn(context: *mut c_void, node: c_uint)>,
     /// Frees what can be spared, and returns the number of frames. The heap is shrunk before and
-    /// after.
+    /// after. It must heed the shortage's restriction.
     pub reclaim: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -170,12 +184,23 @@ pub struct Hooks {
         Option<unsafe extern "C" fn(context: *mut c_void, code: c_int, address: *const c_void)>,
     /// Nonzero: a request reclaims on its own node before it takes another's memory.
     pub reclaims_locally: usize,
+    /// PAGEMATE_NO_FS if move_frames and out_of_memory keep out of the file system, and
+    /// PAGEMATE_NO_IO if they do no I/O at all. Default: a request with either flag skips them.
+    pub safe_under: usize,
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers and pointers that may be null.
-unsafe impl Growing for Hooks {}
+unsafe impl Growing for Hooks {
+    const OLDER: &[usize] = &[offset_of!(Self, safe_under)];
+}
 
 impl Hooks {
+    /// Whether the hooks that are not told of a restriction may be called under it.
+    pub(crate) fn are_safe_under(&self, restriction: Restriction) -> bool {
+        let strictest = Flags(self.safe_under as c_uint).restriction();
+        restriction <= strictest
+    }
+
     /// Whether any hook of the page allocator's slow path is set.
     pub(crate) fn need_zones(&self) -> bool {
         self.wake.is_some()
@@ -193,13 +218,14 @@ pub struct Config {
     pub struct_size: usize,
     /// The memory map.
     pub regions: *const Region,
-    /// Its entries, at most 4,096.
+    /// Its entries.
     pub region_count: usize,
     /// A power of two, in bytes. Default: 4,096.
     pub page_size: usize,
     /// Physical address p is mapped at p + direct_map, wrapping. A multiple of the page size.
     pub direct_map: usize,
-    /// The CPUs that get caches of their own. Default: 1.
+    /// The CPUs that get caches of their own. If their numbers have gaps, as APIC ids do, give one
+    /// more than the highest. Default: 1.
     pub cpus: usize,
     /// Default: the threads of a hosted build; in a freestanding one, spin locks and CPU 0.
     pub platform: *const Platform,
@@ -234,10 +260,15 @@ pub struct Config {
     pub engine: c_uint,
     /// PAGEMATE_NO_HEAP, PAGEMATE_DEBUG, and the urgency of the heap's calls that name none.
     pub flags: c_uint,
+    /// The tasks that can be inside the hooks at once, up to 65,535. A further one is served as if
+    /// it could not block. Default: 16, and 4 for each CPU; raise it if the hooks sleep.
+    pub tasks_in_hooks: usize,
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers and pointers that may be null.
-unsafe impl Growing for Config {}
+unsafe impl Growing for Config {
+    const OLDER: &[usize] = &[offset_of!(Self, tasks_in_hooks)];
+}
 
 impl Config {
     pub(crate) fn zone_limits(&self) -> ZoneLimits {

@@ -45,7 +45,8 @@ pub const PAGEMATE_E_NOT_MANAGED: c_int = -18;
 pub const PAGEMATE_E_FOREIGN_PAGEBLOCK: c_int = -19;
 /// A frame is in the way: it is not movable, or its owner refused to move it.
 pub const PAGEMATE_E_IMMOVABLE: c_int = -20;
-/// Another CPU is emptying the same pageblock, or the cache has live objects.
+/// Another task is at work on the same pageblock; a call that must not wait found a lock held; or
+/// the cache has live objects.
 pub const PAGEMATE_E_BUSY: c_int = -21;
 /// The allocator was not set up with this node.
 pub const PAGEMATE_E_NO_SUCH_NODE: c_int = -22;
@@ -53,7 +54,7 @@ pub const PAGEMATE_E_NO_SUCH_NODE: c_int = -22;
 pub const PAGEMATE_E_METADATA_TOO_SMALL: c_int = -23;
 /// A setting contradicts itself or another one.
 pub const PAGEMATE_E_BAD_SETTING: c_int = -24;
-/// Past a limit: 1,024 CPUs, 64 nodes, 4,096 ranges, 16 TiB a zone, or order 18.
+/// Past a limit: 1,024 CPUs, 64 nodes, 65,535 tasks in hooks, 16 TiB a zone, or order 18.
 pub const PAGEMATE_E_LIMIT: c_int = -25;
 /// This engine, an allocator without a heap, or this version cannot do that.
 pub const PAGEMATE_E_UNSUPPORTED: c_int = -26;
@@ -105,7 +106,7 @@ impl From<Error> for Code {
             Error::NotManaged(_) => PAGEMATE_E_NOT_MANAGED,
             Error::ForeignPageblock(_) => PAGEMATE_E_FOREIGN_PAGEBLOCK,
             Error::Immovable(_) => PAGEMATE_E_IMMOVABLE,
-            Error::Busy(_) => PAGEMATE_E_BUSY,
+            Error::Busy(_) | Error::LockBusy => PAGEMATE_E_BUSY,
             Error::NoSuchNode(_) => PAGEMATE_E_NO_SUCH_NODE,
             Error::MetadataTooSmall { .. } => PAGEMATE_E_METADATA_TOO_SMALL,
             Error::BadSetting(_) => PAGEMATE_E_BAD_SETTING,

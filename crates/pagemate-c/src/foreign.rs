@@ -56,14 +56,25 @@ pub(crate) unsafe trait Sealed: Sized {
 ///
 /// It is `repr(C)`, starts with its size as a `usize`, and any bytes from C are valid for it.
 pub(crate) unsafe trait Growing: Sized {
-    /// Reads the caller's struct. One from a newer header must leave the newer members zero.
+    /// The sizes that it had in older headers.
+    const OLDER: &[usize] = &[];
+
+    /// Reads the caller's struct. One from a newer header must leave the newer members zero, and
+    /// the members that an older header lacks are taken as zero.
     ///
     /// # Safety
     ///
     /// `from` is null, or leads to as many bytes as its first word says.
     unsafe fn read(from: *const Self) -> Result<Self> {
-        // SAFETY: `newer` has found the struct at least as long as ours.
+        // SAFETY: an older struct is a shorter one, and zeros are valid for the rest. Otherwise
+        // `newer` has found it at least as long as ours.
         unsafe {
+            let size = checked(from)?.cast::<usize>().read();
+            if Self::OLDER.contains(&size) {
+                let mut ours = MaybeUninit::<Self>::zeroed();
+                (ours.as_mut_ptr().cast::<u8>()).copy_from_nonoverlapping(from.cast(), size);
+                return Ok(ours.assume_init());
+            }
             let newer = newer(from)?.as_ref();
             let understood = newer.iter().all(|&byte| byte == 0);
             understood.then(|| from.read()).ok_or(Code::UNSUPPORTED)

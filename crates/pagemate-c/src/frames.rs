@@ -48,6 +48,39 @@ pub unsafe extern "C" fn pagemate_frames_free(
     })
 }
 
+/// As pagemate_frames_alloc, for a handler that may have interrupted the allocator, such as that of
+/// a non-maskable interrupt. It never waits for a lock, calls no hook and does not shrink the heap.
+/// PAGEMATE_E_BUSY means that nothing has changed. Needs PAGEMATE_ENGINE_ZONES.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_frames_try_alloc(
+    pm: *mut Pagemate,
+    request: *const Request,
+    first: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer.
+    status(|| unsafe {
+        let (pm, request) = (Allocator::of(pm)?, Request::read(request)?);
+        let request = request.translate(request.count <= pm.top.frames())?;
+        deliver(first, || {
+            pm.pages.zoned()?.try_alloc(&request).map(Frame::number)
+        })
+    })
+}
+
+/// As pagemate_frames_free, for the same handlers. After PAGEMATE_E_BUSY the frames are still yours.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_frames_try_free(
+    pm: *mut Pagemate,
+    first: usize,
+    count: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for both pointers.
+    status(|| unsafe {
+        let zoned = Allocator::of(pm)?.pages.zoned()?;
+        deliver_optional(count, || zoned.try_free(Frame::new(first)))
+    })
+}
+
 /// Frees `count` frames from `first`, which must be exactly one allocation.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_frames_free_sized(

@@ -4,6 +4,7 @@ use core::cell::Cell;
 use core::ffi::{c_uint, c_void};
 use core::ptr;
 
+use pagemate::Restriction;
 use pagemate::heap::HeapSettings;
 use pagemate::platform::Platform;
 use pagemate::{Cause, Engine, Error, Frame, FrameRange, Memory, Mover, NodeId, Order, PageSize};
@@ -18,7 +19,7 @@ use crate::error::{
 use crate::foreign::Sealed;
 use crate::objects::Objects;
 use crate::pages::{Pages, Zoned};
-use crate::request::{self, Request, zone_flag};
+use crate::request::{self, PAGEMATE_OPPORTUNISTIC, Request, restriction_flags, zone_flag};
 
 /// A page allocator, and as a rule a heap over it. It lives in its own metadata and needs no
 /// clean-up: once nobody uses it, all its memory is yours again.
@@ -119,7 +120,12 @@ impl Allocator {
     #[inline]
     pub(crate) fn alloc(&self, request: &Request) -> Result<Frame> {
         let as_block = request.count <= self.top.frames();
-        match self.pages.alloc(&request.translate(as_block)?) {
+        let mut first_try = request.translate(as_block)?;
+        if request.skips_the_hooks() {
+            // So that it counts as a failure only if it fails again once the heap has shrunk.
+            first_try = first_try.opportunistic();
+        }
+        match self.pages.alloc(&first_try) {
             Err(code) => self.retry(request, code),
             done => done,
         }
@@ -136,7 +142,10 @@ impl Allocator {
             PAGEMATE_E_WATERMARK,
             PAGEMATE_E_OCCUPIED,
         ];
-        if !lacks_room.contains(&refusal.0) || (self.shrink() == 0 && self.pages.zoned().is_ok()) {
+        let worth_it =
+            lacks_room.contains(&refusal.0) && request.flags & PAGEMATE_OPPORTUNISTIC == 0;
+        let final_already = !request.skips_the_hooks() && self.pages.zoned().is_ok();
+        if !worth_it || (self.shrink() == 0 && final_already) {
             return Err(refusal);
         }
         let as_block = request.count <= self.top.frames() && request.count.is_power_of_two();
@@ -178,6 +187,7 @@ impl<P: Platform> pagemate::Hooks<P> for Allocator {
                 Cause::NodeLocal => PAGEMATE_CAUSE_NODE_LOCAL,
                 _ => PAGEMATE_CAUSE_DIRECT,
             },
+            restriction: restriction_flags(shortage.restriction) as usize,
         };
         // SAFETY: as in `move_frames`.
         let found = unsafe { hook(self.hooks.context, self.handle(), &raw const shortage) };
@@ -192,8 +202,13 @@ impl<P: Platform> pagemate::Hooks<P> for Allocator {
         self.hooks.move_frames.map(|_| self as &dyn Mover)
     }
 
+    fn mover_for(&self, restriction: Restriction) -> Option<&dyn Mover> {
+        pagemate::Hooks::<P>::mover(self).filter(|_| self.hooks.are_safe_under(restriction))
+    }
+
     fn out_of_memory(&self, _: &Memory<'_, P>, request: &pagemate::Request) -> bool {
-        let Some(hook) = self.hooks.out_of_memory else {
+        let safe = self.hooks.are_safe_under(request.restriction());
+        let Some(hook) = self.hooks.out_of_memory.filter(|_| safe) else {
             return false;
         };
         // SAFETY: as in `move_frames`.

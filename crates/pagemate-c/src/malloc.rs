@@ -151,10 +151,12 @@ pub unsafe extern "C" fn pagemate_aligned_alloc(
     size: usize,
 ) -> *mut c_void {
     // SAFETY: the caller vouches for the handle.
-    unsafe { heap_of(pm) }.map_or(ptr::null_mut(), |heap| heap.alloc_with(size, align, None))
+    unsafe { heap_of(pm) }.map_or(ptr::null_mut(), |heap| {
+        heap.alloc_with(size, align, Flags(0))
+    })
 }
 
-/// As pagemate_aligned_alloc. `flags`: an urgency, and PAGEMATE_ZEROED.
+/// As pagemate_aligned_alloc. `flags`: an urgency, restrictions, and PAGEMATE_ZEROED.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_alloc_with(
     pm: *mut Pagemate,
@@ -163,13 +165,11 @@ pub unsafe extern "C" fn pagemate_alloc_with(
     flags: c_uint,
 ) -> *mut c_void {
     let mut flags = Flags(flags);
-    let (zeroed, urgency) = (flags.take(PAGEMATE_ZEROED), flags.urgency());
+    let zeroed = flags.take(PAGEMATE_ZEROED);
     // SAFETY: the caller vouches for the handle, and the object is new and has `size` bytes.
     unsafe {
-        let heap = flags.finish().and_then(|()| heap_of(pm));
-        let object = heap.map_or(ptr::null_mut(), |heap| {
-            heap.alloc_with(size, align, urgency)
-        });
+        let object =
+            heap_of(pm).map_or(ptr::null_mut(), |heap| heap.alloc_with(size, align, flags));
         if zeroed && !object.is_null() {
             object.cast::<u8>().write_bytes(0, size);
         }

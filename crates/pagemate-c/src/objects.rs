@@ -9,10 +9,11 @@ use core::ptr::{self, NonNull};
 use pagemate::heap::{
     CacheInfo, CacheSettings, Heap, HeapBuilder, HeapSettings, HeapStats, PageSource, RawCache,
 };
-use pagemate::{Error, FrameRange, MemoryMap, Urgency};
+use pagemate::{Error, FrameRange, MemoryMap};
 
 use crate::error::{Code, PAGEMATE_E_BUSY, Result, status};
 use crate::foreign::{Context, Room, total};
+use crate::request::Flags;
 
 /// From this size on, an object's alignment to its own size is worth giving up for memory.
 const LARGE: usize = 64 << 10;
@@ -63,7 +64,7 @@ impl<'m> HeapPlan<'m> {
 pub(crate) trait Objects: Sync {
     fn malloc(&self, size: usize) -> *mut c_void;
     /// With the heap's own urgency if none is given.
-    fn alloc_with(&self, size: usize, align: usize, urgency: Option<Urgency>) -> *mut c_void;
+    fn alloc_with(&self, size: usize, align: usize, flags: Flags) -> *mut c_void;
     unsafe fn realloc(&self, object: NonNull<u8>, size: usize) -> *mut c_void;
     unsafe fn free(&self, object: NonNull<u8>) -> c_int;
     unsafe fn usable_size(&self, object: NonNull<u8>) -> Result<usize>;
@@ -86,7 +87,7 @@ pub(crate) trait Objects: Sync {
         layout: Layout,
         constructor: Option<Constructor>,
     ) -> Result<CacheId>;
-    unsafe fn cache_alloc(&self, cache: CacheId, urgency: Option<Urgency>) -> *mut c_void;
+    unsafe fn cache_alloc(&self, cache: CacheId, flags: Flags) -> *mut c_void;
     unsafe fn cache_free(&self, cache: CacheId, object: NonNull<u8>) -> c_int;
     unsafe fn cache_shrink(&self, cache: CacheId) -> usize;
     unsafe fn cache_info(&self, cache: CacheId) -> CacheInfo;
@@ -132,10 +133,13 @@ impl<S: PageSource> Objects for Heap<'static, S> {
         or_null(self.alloc(size))
     }
 
-    fn alloc_with(&self, size: usize, align: usize, urgency: Option<Urgency>) -> *mut c_void {
-        let alloc = |size| match urgency {
-            Some(urgency) => Heap::alloc_with(self, size, align, urgency),
-            None => self.alloc_aligned(size, align),
+    fn alloc_with(&self, size: usize, align: usize, flags: Flags) -> *mut c_void {
+        let plain = flags.0 == 0;
+        let terms = flags.terms(self.terms());
+        let alloc = |size| match terms {
+            _ if plain => self.alloc_aligned(size, align),
+            Ok(terms) => self.alloc_on(size, align, terms),
+            Err(_) => Err(Error::Unsupported),
         };
         // The caller has said how to align it, so see `alloc_unaligned`.
         or_null(alloc(size - usize::from(is_large_power_of_two(size))))
@@ -247,10 +251,13 @@ impl<S: PageSource> Objects for Heap<'static, S> {
         Ok(CacheId(cache?.into_raw()))
     }
 
-    unsafe fn cache_alloc(&self, cache: CacheId, urgency: Option<Urgency>) -> *mut c_void {
+    unsafe fn cache_alloc(&self, cache: CacheId, flags: Flags) -> *mut c_void {
         // SAFETY: the caller names a live cache of this heap.
         let cache = unsafe { borrow(self, cache) };
-        or_null(urgency.map_or_else(|| cache.alloc(), |urgency| cache.alloc_with(urgency)))
+        if flags.0 == 0 {
+            return or_null(cache.alloc());
+        }
+        (flags.terms(self.terms())).map_or(ptr::null_mut(), |terms| or_null(cache.alloc_on(terms)))
     }
 
     unsafe fn cache_free(&self, cache: CacheId, object: NonNull<u8>) -> c_int {

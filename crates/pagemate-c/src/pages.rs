@@ -57,6 +57,8 @@ pub(crate) trait Zoned {
     fn nodes(&self) -> usize;
     fn stats(&self) -> Stats;
     fn zone(&self, index: usize) -> Option<ZoneInfo>;
+    fn try_alloc(&self, request: &Request) -> Result<Frame>;
+    fn try_free(&self, first: Frame) -> Result<usize>;
     fn drain(&self);
     fn set_reserves(&self, reserves: Reserves);
     fn background_step(&self, node: NodeId) -> bool;
@@ -134,6 +136,14 @@ impl<P: Platform> Zoned for Memory<'static, P> {
 
     fn zone(&self, index: usize) -> Option<ZoneInfo> {
         self.zones().nth(index)
+    }
+
+    fn try_alloc(&self, request: &Request) -> Result<Frame> {
+        Ok(Memory::try_alloc(self, *request)?)
+    }
+
+    fn try_free(&self, first: Frame) -> Result<usize> {
+        Ok(Memory::try_free(self, first)?)
     }
 
     fn drain(&self) {

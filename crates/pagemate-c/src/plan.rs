@@ -5,7 +5,9 @@ use core::ptr;
 
 use pagemate::classic::{Fit, FitRule, List, Tree};
 use pagemate::heap::{HeapSettings, Misuse};
-use pagemate::{Builder, Engine, Memory, MemoryMap, NodeId, Order, PageSize, ZoneLimits};
+use pagemate::{
+    Builder, Engine, FrameRange, Memory, MemoryMap, NodeId, Order, PageSize, ZoneLimits,
+};
 
 use crate::config::{self, Config, Hooks, PAGEMATE_NO_HEAP, Reserves};
 use crate::error::{Code, Result};
@@ -14,7 +16,7 @@ use crate::handle::{Allocator, Mapping};
 use crate::objects::HeapPlan;
 use crate::pages::{Pages, Textbook};
 use crate::platform::{Callbacks, Platform};
-use crate::request::{Flags, PAGEMATE_DEBUG};
+use crate::request::{Flags, PAGEMATE_DEBUG, PAGEMATE_NO_FS, PAGEMATE_NO_IO};
 
 /// The library's trait, for a platform that borrows nothing.
 trait Host: pagemate::platform::Platform + Copy + 'static {}
@@ -56,6 +58,7 @@ pub(crate) struct Plan<'m> {
     cpus: usize,
     nodes: usize,
     cache_batch: usize,
+    tasks_in_hooks: u16,
     limits: ZoneLimits,
     reserves: pagemate::Reserves,
     distances: &'m [u8],
@@ -103,6 +106,7 @@ impl<'m> Plan<'m> {
                 cpus: config.cpus.max(1),
                 nodes: config.nodes.max(1),
                 cache_batch: config.cache_batch,
+                tasks_in_hooks: config.tasks_in_hooks.try_into().map_err(|_| Code::LIMIT)?,
                 limits: config.zone_limits(),
                 reserves: Reserves::translate(config.reserves)?,
                 distances,
@@ -124,12 +128,27 @@ impl<'m> Plan<'m> {
         if needs_zones && self.kind != Kind::Zones {
             return Err(Code::UNSUPPORTED);
         }
+        if self.hooks.safe_under & !((PAGEMATE_NO_FS | PAGEMATE_NO_IO) as usize) != 0 {
+            return Err(Code::BAD_ARGUMENT);
+        }
         let mapping = &self.mapping;
         let aligned = mapping.direct_map.is_multiple_of(mapping.page_size.bytes());
         if !aligned || self.with_heap && mapping.end.is_some() {
             return Err(Code::BAD_SETTING);
         }
         Ok(())
+    }
+
+    /// Sets `bytes` of `map` aside for the metadata, where the engine would put its own.
+    pub(crate) fn carve(
+        &self,
+        map: MemoryMap<'m>,
+        bytes: usize,
+    ) -> Result<(FrameRange, MemoryMap<'m>)> {
+        Ok(match self.kind {
+            Kind::Zones => self.limits.carve(map, bytes)?,
+            _ => map.carve(bytes)?,
+        })
     }
 
     /// The bytes that [`build`](Self::build) needs.
@@ -243,6 +262,10 @@ impl<'m> Plan<'m> {
             .reserves(self.reserves)
             .distances(self.distances)
             .cpu_nodes(self.cpu_nodes);
+        let builder = match self.tasks_in_hooks {
+            0 => builder,
+            tasks => builder.tasks_in_hooks(tasks),
+        };
         match self.cache_batch {
             0 => builder,
             frames => builder.cache_batch(frames),

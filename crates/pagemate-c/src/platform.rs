@@ -21,7 +21,7 @@ pub struct Platform {
     /// The running CPU, from 0. A wrong answer costs speed, never safety. Default: 0.
     pub cpu: Option<unsafe extern "C" fn(context: *mut c_void) -> usize>,
     /// A number that tells the running task from all others. Set it if tasks can switch while a
-    /// hook runs. Default: the CPU.
+    /// hook runs. Default: the thread in a hosted build, and the CPU in a freestanding one.
     pub task: Option<unsafe extern "C" fn(context: *mut c_void) -> usize>,
     /// Turns interrupts and preemption off, and returns the old state. Calls nest. Needed if
     /// handlers allocate or tasks are preempted.
@@ -101,9 +101,14 @@ unsafe impl pagemate::platform::Platform for Callbacks {
     }
 
     fn task(&self) -> usize {
-        let task = self.0.task.or(self.0.cpu);
-        // SAFETY: as in `cpu`.
-        task.map_or(0, |task| unsafe { task(self.0.context) })
+        match self.0.task {
+            // SAFETY: as in `cpu`.
+            Some(task) => unsafe { task(self.0.context) },
+            #[cfg(not(target_os = "none"))]
+            None => pagemate::platform::Threads.task(),
+            #[cfg(target_os = "none")]
+            None => self.cpu().index(),
+        }
     }
 
     #[inline]

@@ -1,8 +1,10 @@
 //! Flags, and requests for frames.
 
 use core::ffi::c_uint;
+use core::mem::offset_of;
 
-use pagemate::{Frame, MigrateType, NodeId, NodeSet, Order, Urgency, ZoneKind};
+use pagemate::heap::Terms;
+use pagemate::{Frame, MigrateType, NodeId, NodeSet, Order, Restriction, Urgency, ZoneKind};
 
 use crate::error::{Code, PAGEMATE_E_NO_SUCH_NODE, PAGEMATE_E_TOO_LARGE, Result};
 use crate::foreign::Growing;
@@ -46,6 +48,32 @@ pub const PAGEMATE_AT: c_uint = 0x800_000;
 pub const PAGEMATE_PREFER: c_uint = 0x1_000_000;
 /// For a cache or a whole heap: red zones, poison, and every double free caught.
 pub const PAGEMATE_DEBUG: c_uint = 0x2_000_000;
+
+/// Restriction: the caller holds a lock of the file system, so the hooks must keep out of that.
+pub const PAGEMATE_NO_FS: c_uint = 0x200;
+/// Restriction: the hooks must start no I/O either.
+pub const PAGEMATE_NO_IO: c_uint = 0x400;
+/// Restriction: one cheap try at compaction and reclaim, and no call of out_of_memory.
+pub const PAGEMATE_NO_RETRY: c_uint = 0x20000;
+/// Restriction: only what can be spared at once. It never blocks, disturbs no other CPU, and
+/// counts as no failure. For a caller that has another way to go on.
+pub const PAGEMATE_OPPORTUNISTIC: c_uint = 0x40000;
+
+/// Applies the restrictions among `$flags` to a request or to a heap's terms.
+macro_rules! restrict {
+    ($flags:expr, $value:expr) => {{
+        let value = match $flags.restriction() {
+            Restriction::None => $value,
+            Restriction::NoFs => $value.no_fs(),
+            _ => $value.no_io(),
+        };
+        match [PAGEMATE_OPPORTUNISTIC, PAGEMATE_NO_RETRY].map(|flag| $flags.take(flag)) {
+            [true, _] => value.opportunistic(),
+            [_, true] => value.no_retry(),
+            _ => value,
+        }
+    }};
+}
 
 const MIGRATE_TYPES: [(c_uint, MigrateType); 2] = [
     (PAGEMATE_MOVABLE, MigrateType::Movable),
@@ -92,6 +120,21 @@ impl Flags {
         self.one_of(&URGENCIES)
     }
 
+    pub(crate) fn restriction(&mut self) -> Restriction {
+        match [PAGEMATE_NO_IO, PAGEMATE_NO_FS].map(|flag| self.take(flag)) {
+            [true, _] => Restriction::NoIo,
+            [_, true] => Restriction::NoFs,
+            _ => Restriction::None,
+        }
+    }
+
+    /// A heap's `usual` terms with this urgency and these restrictions, if there are no other flags.
+    pub(crate) fn terms(mut self, usual: Terms) -> Result<Terms> {
+        let terms = self.urgency().map_or(usual, |it| usual.urgency(it));
+        let terms = restrict!(self, terms);
+        self.finish().map(|()| terms)
+    }
+
     pub(crate) fn finish(self) -> Result {
         (self.0 == 0).then_some(()).ok_or(Code::BAD_ARGUMENT)
     }
@@ -100,6 +143,22 @@ impl Flags {
 pub(crate) fn zone_flag(kind: ZoneKind) -> c_uint {
     let found = ZONES.iter().find(|&&(_, other)| other == kind);
     found.map_or(0, |&(flag, _)| flag)
+}
+
+pub(crate) fn restriction_flags(restriction: Restriction) -> c_uint {
+    match restriction {
+        Restriction::None => 0,
+        Restriction::NoFs => PAGEMATE_NO_FS,
+        _ => PAGEMATE_NO_FS | PAGEMATE_NO_IO,
+    }
+}
+
+/// The order of `frames`, which must be a power of two.
+fn order_of(frames: usize) -> Result<Order> {
+    if !frames.is_power_of_two() {
+        return Err(Code::BAD_ARGUMENT);
+    }
+    Order::holding(frames).ok_or(Code(PAGEMATE_E_TOO_LARGE))
 }
 
 pub(crate) fn node(index: c_uint) -> Result<NodeId> {
@@ -122,15 +181,28 @@ pub struct Request {
     pub bind: u64,
     /// The node that PAGEMATE_PREFER means.
     pub node: c_uint,
-    /// At most one migrate type, zone and urgency; PAGEMATE_CONTIGUOUS; PAGEMATE_PREFER; and
-    /// PAGEMATE_AT or PAGEMATE_BELOW.
+    /// At most one migrate type, zone and urgency; restrictions; PAGEMATE_CONTIGUOUS;
+    /// PAGEMATE_PREFER; and PAGEMATE_AT or PAGEMATE_BELOW.
     pub flags: c_uint,
+    /// The run crosses no multiple of this many frames, a power of two. Default: no such limit.
+    pub boundary: usize,
+    /// The lowest frame that it may have. Not with PAGEMATE_AT.
+    pub lowest: usize,
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers.
-unsafe impl Growing for Request {}
+unsafe impl Growing for Request {
+    const OLDER: &[usize] = &[offset_of!(Self, boundary)];
+}
 
 impl Request {
+    /// Whether it would fail without a call of the reclaim hook.
+    pub(crate) fn skips_the_hooks(&self) -> bool {
+        let cannot_block =
+            PAGEMATE_NO_WAIT | PAGEMATE_ATOMIC | PAGEMATE_OOM_VICTIM | PAGEMATE_RECLAIMER;
+        self.flags & (cannot_block | PAGEMATE_AT) != 0
+    }
+
     /// The same in the library's terms. It is a block's request if `as_block` and the flags allow.
     pub(crate) fn translate(&self, as_block: bool) -> Result<pagemate::Request> {
         let mut flags = Flags(self.flags);
@@ -140,11 +212,13 @@ impl Request {
             pagemate::Request::frames(self.count)
         };
         if self.align != 0 {
-            if !self.align.is_power_of_two() {
-                return Err(Code::BAD_ARGUMENT);
-            }
-            let order = Order::holding(self.align).ok_or(Code(PAGEMATE_E_TOO_LARGE))?;
-            request = request.aligned_to(order);
+            request = request.aligned_to(order_of(self.align)?);
+        }
+        if self.boundary != 0 {
+            request = request.not_crossing(order_of(self.boundary)?);
+        }
+        if self.lowest != 0 {
+            request = request.within((self.lowest..usize::MAX).into());
         }
         if self.bind != 0 {
             request = request.bind(NodeSet::from_bits(self.bind));
@@ -155,16 +229,17 @@ impl Request {
         request = request
             .migrate_type(flags.one_of(&MIGRATE_TYPES).unwrap_or_default())
             .urgency(flags.urgency().unwrap_or_default());
+        request = restrict!(flags, request);
         if let Some(kind) = flags.zone() {
             request = request.highest_zone(kind);
         }
         if flags.take(PAGEMATE_PREFER) {
             request = request.prefer(node(self.node)?);
         }
-        if flags.take(PAGEMATE_AT) {
+        if self.lowest == 0 && flags.take(PAGEMATE_AT) {
             request = request.at(Frame::new(self.frame));
         } else if flags.take(PAGEMATE_BELOW) {
-            request = request.below(Frame::new(self.frame));
+            request = request.within((self.lowest..self.frame).into());
         }
         flags.finish().map(|()| request)
     }

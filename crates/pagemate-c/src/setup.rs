@@ -92,8 +92,9 @@ pub unsafe extern "C" fn pagemate_build(
     })
 }
 
-/// As pagemate_build, for a kernel that has nothing else yet: the metadata takes the front of the
-/// lowest run of usable frames that is long enough, which must be mapped.
+/// As pagemate_build, for a kernel that has nothing else yet: the metadata takes the lowest usable
+/// frames that suit, which must be mapped. With PAGEMATE_ENGINE_ZONES they lie above 16 MiB and
+/// above a DMA zone, if the map has such frames.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_build_in_place(
     config: *const Config,
@@ -110,7 +111,7 @@ unsafe fn build_in_place(config: *const Config) -> Result<&'static Allocator> {
     // What is left of the map can need more than the whole did, where a range is cut differently.
     loop {
         let front;
-        (front, plan.map) = whole.carve(bytes)?;
+        (front, plan.map) = plan.carve(whole, bytes)?;
         if plan.mapping.mapped(front) != front {
             return Err(Room::TOO_SMALL);
         }

@@ -143,7 +143,7 @@ TEST(a_bad_description_is_refused_with_its_cause) {
         {{.region_count = 1}, PAGEMATE_E_BAD_ARGUMENT},
         {{.regions = &backwards, .region_count = 1}, PAGEMATE_E_BAD_ARGUMENT},
         {{.regions = &far, .region_count = 1}, PAGEMATE_E_NO_SUCH_NODE},
-        {{.regions = &far, .region_count = 4097}, PAGEMATE_E_LIMIT},
+        {{.tasks_in_hooks = 65536}, PAGEMATE_E_LIMIT},
         {{.cpus = 1025}, PAGEMATE_E_LIMIT},
         {{.nodes = 65}, PAGEMATE_E_LIMIT},
         {{.top_frames = 1 << 19}, PAGEMATE_E_LIMIT},
