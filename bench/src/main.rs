@@ -4,6 +4,7 @@ mod harness;
 
 mod frames;
 mod heap;
+mod latency;
 mod scale;
 
 use std::io;
@@ -26,6 +27,8 @@ enum Suite {
     Frames,
     /// Allocators of small objects
     Heap,
+    /// How long each call keeps interrupts off on fragmented memory
+    Latency,
     /// Large machines, many CPUs and the slowest operations
     Scale,
 }
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
     let result = match cli.suite {
         Suite::Frames => frames::run(&cli.options),
         Suite::Heap => heap::run(&cli.options),
+        Suite::Latency => latency::run(&cli.options),
         Suite::Scale => scale::run(&cli.options),
     };
     match result {
