@@ -6,7 +6,7 @@ use core::ptr::{self, NonNull};
 use allocator_api2::alloc::{AllocError, Allocator};
 
 use super::Arena;
-use super::block::prefetch_end;
+use super::block::{WORD, prefetch};
 use crate::platform::Platform;
 
 // SAFETY: objects have the size and alignment of their layout, and belong to one owner until they
@@ -19,7 +19,7 @@ unsafe impl<P: Platform> GlobalAlloc for Arena<P> {
 
     #[inline(always)]
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
-        prefetch_end(object, layout.size());
+        prefetch(object.addr().wrapping_add(layout.size() + WORD));
         // SAFETY: the caller gives up a live object, which is not null. A misuse has been reported.
         let _ = unsafe { self.free(NonNull::new_unchecked(object)) };
     }

@@ -166,18 +166,17 @@ impl Block {
     }
 }
 
-/// Starts to load the tag behind an object, which its free would otherwise wait for only after the
-/// one in front.
+/// Starts to load the bytes at `address`, which may be any. It is for the end of a block, whose cache
+/// miss would otherwise begin only once the tag in front has come.
 #[inline(always)]
 #[allow(unused_variables)]
-pub(super) fn prefetch_end(object: *mut u8, size: usize) {
+pub(super) fn prefetch(address: usize) {
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: a prefetch never faults, and changes nothing that a program can see.
     unsafe {
         core::arch::asm!(
-            "prefetcht0 [{} + {} + 8]",
-            in(reg) object.addr(),
-            in(reg) size,
+            "prefetcht0 [{}]",
+            in(reg) address,
             options(nomem, nostack, preserves_flags),
         );
     }

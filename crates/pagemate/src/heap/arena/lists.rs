@@ -3,7 +3,7 @@
 use core::hint::select_unpredictable;
 use core::iter;
 
-use super::block::{Block, GRAIN};
+use super::block::{Block, GRAIN, WORD, prefetch};
 
 const BITS: usize = usize::BITS as usize;
 const MAP_WORDS: usize = 3;
@@ -136,6 +136,7 @@ impl Lists {
             // SAFETY: only lists that exist have a bit.
             unsafe { core::hint::assert_unchecked(list < LISTS) };
             let block = Block(self.heads[list]);
+            prefetch(block.0.wrapping_add(size - WORD));
             if block.free_size() >= size {
                 break block;
             }
