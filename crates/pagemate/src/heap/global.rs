@@ -25,7 +25,7 @@ const GROWTH_ATTEMPTS: usize = 8;
 /// and for which it needs more metadata.
 const ADVISED_AT_FIRST: usize = 256 << 10;
 
-const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is set up already");
+pub(super) const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is set up already");
 
 type Attempt = Result<NonNull<u8>, Error>;
 
@@ -57,7 +57,8 @@ pub struct Shortfall {
 /// ```
 ///
 /// Where the memory is known only at run time, leave out [`over`](Self::over) and call
-/// [`init`](Self::init), or [`init_with`](Self::init_with) for a heap that you have built.
+/// [`init`](Self::init) for one region, [`init_from_map`](Self::init_from_map) for a machine's
+/// memory map, or [`init_with`](Self::init_with) for a heap that you have built.
 #[repr(C)]
 pub struct GlobalHeap<P: Platform + 'static, S: PageSource<Platform = P> = Memory<'static, P>> {
     /// Set once `heap` is written, which it then never is again.
@@ -237,7 +238,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     }
 
     #[inline(always)]
-    fn if_ready(&self) -> Option<&Heap<'static, S>> {
+    pub(super) fn if_ready(&self) -> Option<&Heap<'static, S>> {
         // SAFETY: the flag is set after the heap is written.
         self.ready
             .load(Ordering::Acquire)
@@ -246,7 +247,10 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
 
     /// Installs what `make` returns, unless there is a heap already.
     #[cold]
-    fn set_up(&self, make: impl FnOnce() -> Result<Heap<'static, S>, Error>) -> Result<(), Error> {
+    pub(super) fn set_up(
+        &self,
+        make: impl FnOnce() -> Result<Heap<'static, S>, Error>,
+    ) -> Result<(), Error> {
         // SAFETY: the lock is released and the interrupts are restored below. While the flag is
         // clear, only the holder of the lock touches the cell.
         unsafe {
@@ -267,7 +271,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
         Heap::start(self.outset(), region)
     }
 
-    fn outset(&self) -> Outset<'static, S> {
+    pub(super) fn outset(&self) -> Outset<'static, S> {
         Outset {
             platform: self.platform.clone(),
             page_size: self.page_size,

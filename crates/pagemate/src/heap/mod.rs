@@ -32,6 +32,8 @@ mod region_length;
 
 mod global;
 
+mod from_map;
+
 mod arena;
 
 mod observed;

@@ -1,10 +1,12 @@
 //! Firmware's memory map in, clean runs of frames out.
 
+mod listing;
 mod region;
 mod sweep;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use listing::Listing;
 pub use region::Region;
 
 use core::iter::Peekable;

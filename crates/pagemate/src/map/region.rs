@@ -57,6 +57,11 @@ impl Region {
         }
     }
 
+    /// The same, with another end.
+    pub(super) const fn up_to(self, end: u64) -> Self {
+        Self { end, ..self }
+    }
+
     /// Sorts `regions` by their start, so that a [`MemoryMap`](super::MemoryMap) reads them in
     /// linear time. It is a heapsort: O(n log n), in place, and without recursion.
     ///
@@ -78,6 +83,12 @@ impl Region {
             regions.swap(0, last);
             sift_down(&mut regions[..last], 0);
         }
+    }
+}
+
+impl From<&Region> for Region {
+    fn from(region: &Region) -> Self {
+        *region
     }
 }
 
