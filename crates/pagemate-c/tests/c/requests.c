@@ -104,6 +104,7 @@ TEST(a_call_that_must_not_wait_says_that_it_is_busy) {
     expect_restored(pm, 64);
 }
 
+#ifndef FREESTANDING /* That build knows no threads. */
 static void *take_what_is_allowed(void *pm) {
     pagemate_request request = SIZED(pagemate_request, .count = 1);
     size_t first;
@@ -136,6 +137,7 @@ TEST(threads_without_a_task_callback_are_told_apart) {
         EQUAL(calls, room);
     }
 }
+#endif
 
 /* A copy of a struct as far as the first header knew it, with nothing behind it. */
 static void *as_released(const void *whole, size_t size) {
