@@ -51,6 +51,40 @@ mod host {
     }
 }
 
+#[cfg(target_arch = "x86_64")]
+mod host {
+    use core::arch::asm;
+
+    use pagemate::CpuId;
+    use pagemate::platform::{Cpu, Spinning};
+
+    pub type Platform = Spinning<Core>;
+
+    #[derive(Clone)]
+    pub struct Core;
+
+    impl Cpu for Core {
+        fn current(&self) -> CpuId {
+            let number;
+            // SAFETY: it reads the CPU's own data.
+            unsafe { asm!("mov {}, gs:[0]", out(reg) number) };
+            CpuId::new(number)
+        }
+
+        fn disable_interrupts(&self) -> usize {
+            let flags;
+            // SAFETY: it masks interrupts.
+            unsafe { asm!("pushfq", "pop {}", "cli", out(reg) flags) };
+            flags
+        }
+
+        fn restore_interrupts(&self, saved: usize) {
+            // SAFETY: interrupts come on only if they were on before.
+            unsafe { asm!("push {}", "popfq", in(reg) saved) };
+        }
+    }
+}
+
 #[cfg(target_arch = "arm")]
 mod host {
     use core::arch::asm;
@@ -115,6 +149,9 @@ probes! {
         pages.free(range.start());
         pages.free_sized(range);
         pages.free_range(range);
+    }
+    pages_hooks(pages: &Pages, hooks: &'static dyn pagemate::Hooks<host::Platform>) {
+        pages.set_hooks(hooks);
     }
     pages_check(pages: &Pages) { pages.check(); }
     pages_report(pages: &Pages, report: Report, out: &mut dyn Write) {

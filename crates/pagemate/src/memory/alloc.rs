@@ -81,7 +81,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         }
         let class = default_class(owner.migrate_type());
         self.local_zones(self.local_node(), class).find_map(|zone| {
-            let mut zone = self.lock(zone);
+            let mut zone = zone.state.lock(&self.platform);
             (zone.room(Mark::Low, class) >= checked.frames()).then_some(())?;
             zone.alloc_block(checked.get(), owner, Reach::Whole)
         })
@@ -101,7 +101,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         let (order, owner) = (id.state().order(), id.state().owner());
         let (class, batch) = (default_class(owner.migrate_type()), cache.next_batch(id));
         for zone in self.local_zones(cache.node, class) {
-            let mut zone = self.lock(zone);
+            let mut zone = zone.state.lock(&self.platform);
             let room = zone.room(Mark::Low, class) >> order;
             let mut most = zone.batch_for(owner, batch).min(room);
             if zone.under_drift_mark() {

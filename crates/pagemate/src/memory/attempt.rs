@@ -9,6 +9,7 @@ use crate::zone::{Finder, Mark, Mask, Pageblock, Reach, Want, Zone};
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// Tries each zone that the plan allows once.
+    #[inline(never)]
     pub(super) fn attempt(&self, plan: &Plan, mark: Mark, reach: Reach) -> Option<Frame> {
         if plan.fixed {
             return self.attempt_fixed(plan);
@@ -88,7 +89,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         drop(zone);
         for mut rest in stretches {
             let usable = |zone: &Zone, block: &Pageblock| zone.usable(block, reach);
-            while let Some(place) = self.first_place(cell, want, rest, &usable) {
+            while let Some(place) = self.first_place(cell, want, rest, usable) {
                 if self.claim(place, want.owner, (mark, plan.class), reach) {
                     self.lock(cell).search_on_from(place.start());
                     return Some(place.start());
@@ -102,12 +103,13 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// The lowest place for `want` among the `usable` ones of `frames` in one zone. The lock is
     /// held for one pageblock at a time, so the place may be gone by the time it is known.
+    #[inline(never)]
     pub(super) fn first_place(
         &self,
         cell: &ZoneCell<'a, P>,
         want: &Want,
         frames: FrameRange,
-        usable: &dyn Fn(&Zone, &Pageblock) -> Mask,
+        usable: impl Fn(&Zone, &Pageblock) -> Mask,
     ) -> Option<FrameRange> {
         let mut finder = Finder::new(want);
         self.pieces_of(cell, frames).find_map(|piece| {

@@ -41,6 +41,7 @@ fn orders(missed: u32) -> impl Iterator<Item = Order> {
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// Tells each node that the plan could use what was missed, and wakes it unless it is awake.
+    #[inline(never)]
     pub(super) fn wake(&self, plan: &Plan, hooks: &dyn Hooks<P>) {
         let order = plan.want.order().min(self.top_order()).get();
         let missed = if order > 0 { 1 << order | FRESH } else { 0 };

@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 use super::cache::{self, Cache, MAX_BATCH};
 use super::free::Locale;
 use super::notes::Events;
-use super::zoning::{Part, Zoning, check_zone_size};
+use super::zoning::{Part, Parts, Zoning, check_zone_size};
 use super::{Control, Deferral, Isolators, Locality, Memory, Notes, Reserves, Shared, Tasks};
 use super::{ZoneCell, ZoneLimits, ZoneState, topology};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize};
@@ -193,7 +193,9 @@ impl<'m, P: Platform> Builder<'m, P> {
     pub fn build(self, metadata: &mut [MaybeUninit<u8>]) -> Result<Memory<'_, P>, Error> {
         let sizes = self.sizes()?;
         let carver = &mut Carver::new(metadata, sizes.bytes)?;
-        let shared = self.carve_shared(carver, &sizes)?;
+        let sections = self.carve_table(carver, &sizes.zoning)?;
+        self.carve_sections(carver, &sizes.zoning, sections)?;
+        let shared = self.carve_shared(carver, &sizes, sections)?;
         let zones = self.carve_zones(carver, shared)?;
         let caches = self.carve_caches(carver, shared)?;
         self.fill(zones, shared);
@@ -209,15 +211,35 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     #[inline(never)] // So that the stack holds the values of one step at a time.
+    fn carve_table<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        zoning: &Zoning,
+    ) -> Result<Sections<'a>, Error> {
+        Sections::new(carver, || self.sections(zoning).map(|it| it.frames))
+    }
+
+    #[inline(never)] // As `carve_table`.
+    fn carve_sections<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        zoning: &Zoning,
+        table: Sections<'a>,
+    ) -> Result<(), Error> {
+        let (parts, floor) = (&mut self.parts(zoning), &mut 0);
+        while let Some(section) = next_section(parts, floor) {
+            table.insert(Section::carve(carver, section.frames, section.zone)?);
+        }
+        Ok(())
+    }
+
+    #[inline(never)] // As `carve_table`.
     fn carve_shared<'a>(
         &self,
         carver: &mut Carver<'a>,
         sizes: &Sizes,
+        sections: Sections<'a>,
     ) -> Result<&'a Shared<'a, P>, Error> {
-        let sections = Sections::new(carver, || self.sections(&sizes.zoning).map(|it| it.frames))?;
-        for section in self.sections(&sizes.zoning) {
-            sections.insert(Section::carve(carver, section.frames, section.zone)?);
-        }
         let node_of = |cpu: usize| self.cpu_nodes.get(cpu).copied().unwrap_or_default();
         let cpu_nodes = &*carver.slice(self.cpu_slots(), node_of)?;
         let with_cpus = (self.present_cpus()).fold(0, |set, cpu| set | 1 << node_of(cpu).index());
@@ -256,7 +278,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         })?)
     }
 
-    #[inline(never)] // As `carve_shared`.
+    #[inline(never)] // As `carve_table`.
     fn carve_zones<'a>(
         &self,
         carver: &mut Carver<'a>,
@@ -283,7 +305,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         })?)
     }
 
-    #[inline(never)] // As `carve_shared`.
+    #[inline(never)] // As `carve_table`.
     fn carve_caches<'a>(
         &self,
         carver: &mut Carver<'a>,
@@ -297,26 +319,28 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// Gives each zone its frames.
-    #[inline(never)] // As `carve_shared`.
+    #[inline(never)] // As `carve_table`.
     fn fill<'a>(&self, zones: &[ZoneCell<'a, P>], shared: &Shared<'a, P>) {
         let zone = |index: usize| zones[index].state.lock(&self.platform);
         for &(frames, index) in shared.boot_ram {
             zone(index).add_present(frames);
         }
         for part in self.parts(&shared.zoning) {
-            // Nobody waits for the lock yet, and taking it for each pageblock would slow set-up.
-            let mut pieces = shared.sections.pieces(part.frames).peekable();
-            while pieces.peek().is_some() {
-                let mut zone = zone(part.zone);
-                pieces.by_ref().take(64).for_each(|piece| zone.add(piece));
+            for piece in shared.sections.pieces(part.frames) {
+                zone(part.zone).add(piece);
             }
         }
     }
 
+    #[inline(never)] // As `carve_table`.
     fn sizes(&self) -> Result<Sizes, Error> {
         let in_map = self.map.present_runs().map(|run| run.node);
         let named = in_map.chain(self.cpu_nodes.iter().copied());
-        let least = self.nodes.max(self.distances.len().isqrt());
+        let least = self.nodes.max(
+            (0..NodeId::LIMIT)
+                .take_while(|it| it * it < self.distances.len())
+                .count(),
+        );
         let nodes = named.fold(least, |most, node| most.max(node.index() + 1));
         self.validate(nodes)?;
         let zoning = Zoning::new(self.limits, self.map.page_size())?;
@@ -383,11 +407,13 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// One more than the highest CPU number that the description names.
+    #[inline(never)]
     fn cpu_slots(&self) -> usize {
         let ids = self.cpu_ids.iter().map(|id| id.index().saturating_add(1));
         ids.fold(self.cpus.max(self.cpu_nodes.len()), usize::max)
     }
 
+    #[inline(never)]
     fn has_cpu(&self, number: usize) -> bool {
         self.cpu_ids.is_empty() || self.cpu_ids.contains(&CpuId::new(number))
     }
@@ -397,36 +423,40 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// The frames of RAM, reserved or not, by zone.
-    fn ram(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
-        (self.map.present_runs()).flat_map(move |run| zoning.split(run.node, run.frames))
+    fn ram<'z>(&self, zoning: &'z Zoning) -> Parts<'z, 'm> {
+        zoning.parts(self.map.present_runs())
     }
 
     /// The usable frames, by zone.
-    fn parts(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
-        self.map
-            .runs()
-            .flat_map(move |run| zoning.split(run.node, run.frames))
+    fn parts<'z>(&self, zoning: &'z Zoning) -> Parts<'z, 'm> {
+        zoning.parts(self.map.runs())
     }
 
-    /// The sections that cover the usable frames. Parts of a zone share one where they touch the
-    /// same pageblock or neighbouring ones.
+    /// The sections that cover the usable frames.
     fn sections(&self, zoning: &Zoning) -> impl Iterator<Item = Part> {
-        let (mut parts, mut floor) = (self.parts(zoning).peekable(), 0);
-        core::iter::from_fn(move || {
-            let mut section = parts.next()?;
-            let widen = |part: &Part| Section::widen(part.frames, part.bounds);
-            section.frames = widen(&section);
-            while let Some(part) = parts.next_if(|part| {
-                part.zone == section.zone && widen(part).start() <= section.frames.end()
-            }) {
-                section.frames = section.frames.hull(widen(&part));
-            }
-            let next = parts
-                .peek()
-                .map_or(usize::MAX, |part| part.frames.start().number());
-            section.frames = section.frames.intersection(FrameRange::from(floor..next));
-            floor = section.frames.end().number();
-            Some(section)
-        })
+        let (mut parts, mut floor) = (self.parts(zoning), 0);
+        core::iter::from_fn(move || next_section(&mut parts, &mut floor))
     }
+}
+
+/// The section for the next of `parts`, from `floor` up. Parts of a zone share one where they touch
+/// the same pageblock or neighbouring ones.
+#[inline(never)]
+fn next_section(parts: &mut Parts, floor: &mut usize) -> Option<Part> {
+    let mut section = parts.next()?;
+    let widen = |part: &Part| Section::widen(part.frames, part.bounds);
+    section.frames = widen(&section);
+    while let Some(part) = parts.coming
+        && part.zone == section.zone
+        && widen(&part).start() <= section.frames.end()
+    {
+        section.frames = section.frames.hull(widen(&part));
+        parts.next();
+    }
+    let next = parts
+        .coming
+        .map_or(usize::MAX, |part| part.frames.start().number());
+    section.frames = section.frames.intersection(FrameRange::from(*floor..next));
+    *floor = section.frames.end().number();
+    Some(section)
 }

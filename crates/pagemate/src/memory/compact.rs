@@ -114,6 +114,7 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
     }
 
     /// Allocates a new place for an occupant from the zone's free frames.
+    #[inline(never)]
     fn refuge(&self, plan: &Plan) -> Option<Frame> {
         let plan = Plan {
             class: self.cell.kind,
@@ -156,7 +157,7 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
         for mut rest in territories {
             let movable = |zone: &Zone, block: &Pageblock| zone.movable(block);
             while memory.lock(cell).room(self.mark, cell.kind) >= want.count
-                && let Some(place) = memory.first_place(cell, want, rest, &movable)
+                && let Some(place) = memory.first_place(cell, want, rest, movable)
             {
                 match self.try_place(place, &refuge) {
                     Ok(isolation) => return Some(isolation),
@@ -168,6 +169,7 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
     }
 
     /// The frames for `want` that are cheapest to empty, away from owners who refused before.
+    #[inline(never)]
     fn cheapest_place(&self, want: &Want) -> Option<FrameRange> {
         let (memory, cell) = (self.memory, self.cell);
         if want.order().frames() > PAGEBLOCK_FRAMES {
@@ -191,6 +193,7 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
     }
 
     /// The best place over several pageblocks, by their counts alone.
+    #[inline(never)]
     fn cheapest_stretch(&self, want: &Want) -> Option<FrameRange> {
         let (memory, cell) = (self.memory, self.cell);
         let cost = |frames| {

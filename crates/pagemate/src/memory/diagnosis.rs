@@ -43,6 +43,7 @@ impl Findings {
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// What stood in the way of a plan.
+    #[inline(never)]
     pub(super) fn why_not(&self, plan: &Plan) -> Error {
         if plan.fixed {
             let place = plan.want.within;

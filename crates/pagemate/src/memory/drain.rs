@@ -17,6 +17,7 @@ pub(super) struct Starved<'g, 'a, P: Platform> {
 }
 
 impl<P: Platform> Drop for Starved<'_, '_, P> {
+    #[inline(never)]
     fn drop(&mut self) {
         for cell in self.memory.zones_starved_by(self.plan) {
             self.memory.lock(cell).set_starving(false);
@@ -69,6 +70,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Gets the cached frames of a plan's zones back, and keeps CPUs from caching them again.
+    #[inline(never)]
     pub(super) fn starve<'g>(&'g self, plan: &'g Plan) -> Starved<'g, 'a, P> {
         let mut drained = true;
         for cell in self.zones_starved_by(plan) {

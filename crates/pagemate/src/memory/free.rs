@@ -164,7 +164,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         block: &'a Pageblock<'a>,
         state: State,
     ) -> bool {
-        self.lock(zone).free_pageblock(block, state)
+        zone.state.lock(&self.platform).free_pageblock(block, state)
     }
 
     /// Frees in any section, making room in the cache if need be.
@@ -227,7 +227,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             while let Some(block) = parcels.first().and_then(|parcel| parcel.block)
                 && let Some(zone) = self.zones.get(block.zone())
             {
-                let taken = self.lock(zone).spill(order, owner, parcels);
+                let taken = zone.state.lock(&self.platform).spill(order, owner, parcels);
                 parcels = parcels.get(taken..).unwrap_or_default();
             }
         });

@@ -58,6 +58,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Reclaims on the plan's own node before another's memory is taken, if the hooks want that.
+    #[inline(never)]
     fn reclaim_locally(&self, plan: &Plan, hooks: &dyn Hooks<P>) -> Option<Frame> {
         (self.nodes() > 1 && plan.may_wait() && !self.is_in_hooks()).then_some(())?;
         hooks.reclaims_locally().then_some(())?;
@@ -85,7 +86,7 @@ impl<'a, P: Platform> Memory<'a, P> {
                 result.ok()
             })
         };
-        let frame = self.last_try(plan, plan.effort == Effort::Full, &attempt);
+        let frame = self.last_try(plan, plan.effort == Effort::Full, attempt);
         frame.ok_or_else(|| obstacle.get().unwrap_or_else(|| self.why_not(plan)))
     }
 }

@@ -44,6 +44,7 @@ impl From<Obstacle> for Error {
 }
 
 impl<P: Platform> Drop for Isolation<'_, '_, P> {
+    #[inline(never)]
     fn drop(&mut self) {
         let task = self.memory.platform.task();
         for (cell, piece) in self.memory.pieces(self.frames) {
@@ -88,6 +89,7 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
     }
 
     /// The first allocation that has isolated frames from `from` on, if it is movable.
+    #[inline(never)]
     fn next_occupant(
         &self,
         from: Frame,
@@ -114,6 +116,7 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
     }
 
     /// Offers an occupant a new place, if one was found. Returns whether it has left.
+    #[inline(never)]
     fn offer(
         &mut self,
         from: FrameRange,
@@ -146,16 +149,20 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
 
     /// Allocates a range that is empty, so that nobody else can. [`Error::Busy`] means that another
     /// task has undone the isolation.
+    #[inline(never)]
     pub(super) fn allocate(self, owner: Owner) -> Result<Frame, Error> {
         let memory = self.memory;
         let place = self.seal()?;
-        for (cell, part) in memory.steps(place) {
+        let mut taken = 0;
+        while let Some((cell, part)) = memory.step(place, taken) {
             memory.lock(cell).take_sealed(part, place, owner);
+            taken += part.len();
         }
         Ok(place.start())
     }
 
     /// Turns a range that is empty into a hole. It fails as [`allocate`](Self::allocate) does.
+    #[inline(never)]
     pub(super) fn remove(self) -> Result<(), Error> {
         let memory = self.memory;
         for (cell, piece) in memory.pieces(self.seal()?) {
@@ -167,6 +174,7 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// Verifies that every one of `frames` is managed, and free or movable. It changes nothing.
+    #[inline(never)]
     pub(super) fn check_can_empty(&self, frames: FrameRange) -> Result<(), Error> {
         if let Some(gap) = self.shared.sections.first_gap(frames) {
             return Err(Error::NotManaged(gap.start()));
@@ -189,6 +197,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Isolates `frames`, unless that takes a zone under `mark`.
+    #[inline(never)]
     pub(super) fn isolate(
         &self,
         frames: FrameRange,
@@ -217,6 +226,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// Offers `to` to the owner of `from`, and frees whichever of the two is left over.
+    #[inline(never)]
     pub(super) fn hand_over(&self, from: FrameRange, to: Frame, mover: &dyn Mover) -> bool {
         let agreed = mover.move_frames(from, to);
         let left = if agreed { from.start() } else { to };

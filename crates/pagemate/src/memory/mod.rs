@@ -2,6 +2,9 @@
 //!
 //! Locks are taken in this order: a CPU's cache or the control block, then one zone or one CPU's
 //! notes. Work that grows with memory lets go of its lock after each pageblock.
+//!
+//! Off the fast paths, `#[inline(never)]` keeps a step's values off the stack while deeper ones run,
+//! and its code from being copied. `tools/footprint/measure` shows both.
 
 mod cache;
 mod deferral;
@@ -285,11 +288,13 @@ impl<'a, P: Platform> Memory<'a, P> {
         pieces.filter_map(|(zone, piece)| zone.is(cell).then_some(piece))
     }
 
-    #[inline(always)]
+    /// Locks a zone off the fast paths, which have the lock's code in line.
+    #[inline(never)]
     pub(crate) fn lock<'g>(&'g self, zone: &'g ZoneCell<'a, P>) -> Guard<'g, P, ZoneState<'a>> {
         zone.state.lock(&self.platform)
     }
 
+    #[inline(never)]
     fn control(&self) -> Guard<'_, P, Control> {
         self.shared.control.lock(&self.platform)
     }

@@ -146,12 +146,9 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// The zone of a run that is short enough for one hold of its lock.
     fn only_zone(&self, run: FrameRange) -> Result<Option<&'a ZoneCell<'a, P>>, Error> {
-        let mut zones = self.zone_parts(run).map(|(cell, _)| cell);
-        let first = zones.next();
-        let alone = || first.is_none_or(|first| zones.all(|cell| cell.is(first)));
-        (run.len() <= LONGEST && { alone }())
-            .then_some(first)
-            .ok_or(TOO_LONG)
+        let first = self.zone_at(run.start());
+        let short = run.len() <= LONGEST && first.is_none_or(|cell| self.lies_in(run, cell));
+        short.then_some(first).ok_or(TOO_LONG)
     }
 
     /// Empties the caches of the plan's nodes as far as they and their zones are not busy.

@@ -165,6 +165,28 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// The zones that a plan may use, in the order in which they are tried.
     pub(super) fn zones_for(&self, plan: &Plan) -> impl Iterator<Item = &'a ZoneCell<'a, P>> {
-        (self.nodes_for(plan)).flat_map(|node| self.local_zones(node, plan.class))
+        // Two counters, where nested iterators would take several times the code and stack.
+        let (mut rank, mut tried) = (0, 0);
+        core::iter::from_fn(move || self.next_zone(plan, &mut rank, &mut tried))
+    }
+
+    /// The next zone for `plan`, after `tried` ones of the node with this `rank` in its order.
+    #[inline(never)]
+    fn next_zone(
+        &self,
+        plan: &Plan,
+        rank: &mut usize,
+        tried: &mut usize,
+    ) -> Option<&'a ZoneCell<'a, P>> {
+        loop {
+            let node = *self.nodes_from(plan.node).get(*rank)?;
+            let cell = self.zones_of(node).iter().nth_back(*tried);
+            *tried += 1;
+            match cell.filter(|_| plan.nodes.contains(node)) {
+                Some(cell) if cell.kind <= plan.class && cell.is_populated() => return Some(cell),
+                Some(_) => {}
+                None => (*rank, *tried) = (*rank + 1, 0),
+            }
+        }
     }
 }

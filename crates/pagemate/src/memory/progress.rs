@@ -97,6 +97,7 @@ impl<'g, 'a, P: Platform> Progress<'g, 'a, P> {
     }
 
     /// What has changed since this was last asked.
+    #[inline(never)]
     fn outcome(&mut self) -> Outcome {
         let (now, best) = (self.sample(), self.best);
         self.best = Sample {

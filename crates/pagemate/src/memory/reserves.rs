@@ -85,6 +85,7 @@ struct Machine {
 }
 
 /// `a * b / c`, rounded down, or 0 if `c` is 0. Halving keeps the product within 64 bits.
+#[inline(never)]
 fn scale(a: u64, mut b: u64, mut c: u64) -> usize {
     while a.checked_mul(b).is_none() {
         (b, c) = (b / 2, c.div_ceil(2));
@@ -159,6 +160,7 @@ impl<P: Platform> Memory<'_, P> {
     }
 
     /// Brings every zone's marks up to date. The lock on `control` orders such updates.
+    #[inline(never)]
     pub(super) fn retune(&self, control: &Control) {
         let managed = |zone| self.lock(zone).counts.managed;
         let low = self

@@ -22,18 +22,24 @@ impl<'a, P: Platform> Memory<'a, P> {
         }
     }
 
-    /// The parts of `place` that are each allocated in one hold of a lock: all of it if it is a
-    /// block of one zone, and otherwise its pageblocks.
-    pub(super) fn steps(
+    /// The part of `place` that is allocated in one hold of a lock once `taken` has been: all of it
+    /// if it is a block of one zone, and otherwise the next pageblock.
+    #[inline(never)]
+    pub(super) fn step(
         &self,
         place: FrameRange,
-    ) -> impl Iterator<Item = (&'a ZoneCell<'a, P>, FrameRange)> + use<'a, P> {
-        let mut zones = self.zone_parts(place).map(|(cell, _)| cell);
-        let first = State::order_of(place).and_then(|_| zones.next());
-        let block = first.filter(|first| zones.all(|cell| cell.is(first)));
-        let pieces = self.pieces(place).take_while(move |_| block.is_none());
-        let pieces = pieces.map(|(cell, piece)| (cell, piece.frames()));
-        block.map(|cell| (cell, place)).into_iter().chain(pieces)
+        taken: usize,
+    ) -> Option<(&'a ZoneCell<'a, P>, FrameRange)> {
+        let rest = FrameRange::from(place.start().number() + taken..place.end().number());
+        let piece = self.shared.sections.first_piece(rest)?;
+        let cell = self.zones.get(piece.block.zone())?;
+        let whole = taken == 0 && State::order_of(place).is_some() && self.lies_in(place, cell);
+        Some((cell, if whole { place } else { piece.frames() }))
+    }
+
+    /// Whether none of `frames` is in another zone than `cell`.
+    pub(super) fn lies_in(&self, frames: FrameRange, cell: &ZoneCell<'a, P>) -> bool {
+        self.zone_parts(frames).all(|(other, _)| other.is(cell))
     }
 
     /// Allocates `place`, which was seen to be free. If it no longer is, or the watermark forbids
@@ -45,23 +51,23 @@ impl<'a, P: Platform> Memory<'a, P> {
         (mark, class): (Mark, ZoneKind),
         reach: Reach,
     ) -> bool {
-        let mut taken = FrameRange::new(place.start(), 0);
-        for (cell, part) in self.steps(place) {
+        let mut taken = 0;
+        while let Some((cell, part)) = self.step(place, taken) {
             let mut zone = self.lock(cell);
             if zone.room(mark, class) < part.len() || !zone.take(part, place, owner, reach) {
                 break;
             }
-            taken = taken.hull(part);
+            taken += part.len();
         }
-        if taken != place {
+        if taken < place.len() {
             // It fails only if another CPU has freed frames that are not its own.
-            let _ = self.give_back(taken, owner.caller());
+            let _ = self.give_back(FrameRange::new(place.start(), taken), owner.caller());
         }
-        taken == place
+        taken == place.len()
     }
 
     /// Frees the allocation that starts at `first` into its zone, past the caches.
-    #[inline(always)]
+    #[inline]
     pub(super) fn free_to_zone(
         &self,
         (cell, block): (&ZoneCell<'a, P>, &'a Pageblock<'a>),
@@ -69,7 +75,10 @@ impl<'a, P: Platform> Memory<'a, P> {
         size: Option<usize>,
         caller: Caller,
     ) -> Result<usize, Error> {
-        let freed = self.lock(cell).free(block, first, size, caller)?;
+        let freed = cell
+            .state
+            .lock(&self.platform)
+            .free(block, first, size, caller)?;
         freed.map_or_else(|| self.free_long_run(block, first, size, caller), Ok)
     }
 
@@ -136,6 +145,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// The first of `frames` that is not free, or lies in a zone above `class`.
+    #[inline(never)]
     pub(super) fn first_unavailable(&self, frames: FrameRange, class: ZoneKind) -> Option<Frame> {
         let mut next = frames.start();
         for (cell, piece) in self.pieces(frames) {
@@ -166,7 +176,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         }
         let (extra, class) = (FrameRange::from(old..new), cell.kind.max(ZoneKind::Normal));
         let grown = self.first_unavailable(extra, class).is_none()
-            && self.zone_parts(extra).all(|(other, _)| other.is(cell))
+            && self.lies_in(extra, cell)
             && self.claim(extra, owner, (Mark::Low, class), Reach::Whole);
         if !grown {
             return Err(Error::Occupied(extra.start()));

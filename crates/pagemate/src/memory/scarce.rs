@@ -37,7 +37,7 @@ impl<P: Platform> Memory<'_, P> {
         let attempt = || self.attempt_with_reserve(plan);
         let insist = plan.may_wait() && plan.effort == Effort::Full && !self.is_in_hooks();
         let frame =
-            (plan.effort > Effort::Opportunistic).then(|| self.last_try(plan, insist, &attempt));
+            (plan.effort > Effort::Opportunistic).then(|| self.last_try(plan, insist, attempt));
         frame.flatten().ok_or_else(|| self.why_not(plan))
     }
 
@@ -47,7 +47,7 @@ impl<P: Platform> Memory<'_, P> {
         &self,
         plan: &Plan,
         insist: bool,
-        attempt: &dyn Fn() -> Option<Frame>,
+        attempt: impl Fn() -> Option<Frame>,
     ) -> Option<Frame> {
         let _starved = self.starve(plan);
         for _ in 0..RIVALRIES {
@@ -63,6 +63,7 @@ impl<P: Platform> Memory<'_, P> {
     }
 
     /// A number that changes when another task starts or ends an isolation in the plan's zones.
+    #[inline(never)]
     fn turns_of_isolators(&self, plan: &Plan) -> usize {
         let task = self.platform.task();
         let turns = (self.zones_for(plan)).map(|cell| self.lock(cell).isolators.note(task));
@@ -70,6 +71,7 @@ impl<P: Platform> Memory<'_, P> {
     }
 
     /// Frees what is isolated where the plan could use it. Returns whether there was any.
+    #[inline(never)]
     fn call_off_isolations(&self, plan: &Plan) -> bool {
         let mut any = false;
         for cell in self.zones_for(plan) {

@@ -39,7 +39,7 @@ impl<P: Platform> Memory<'_, P> {
             let (frame, claimed) = self.reclaim_for(plan, help.hooks, batch);
             if frame.is_some() || plan.effort < Effort::Full {
                 let frame = frame.or_else(|| claimed.then(|| compact(Depth::Quick))?);
-                return frame.or_else(|| self.last_try(plan, false, &reserve));
+                return frame.or_else(|| self.last_try(plan, false, reserve));
             }
             if progress.reclaim_helps(claimed) {
                 // Other CPUs take their share of what is freed.
@@ -48,7 +48,7 @@ impl<P: Platform> Memory<'_, P> {
             }
 
             // The Reserve, any place that can be emptied, and what other tasks have set aside.
-            if let Some(frame) = self.last_try(plan, help.request.is_some(), &everything) {
+            if let Some(frame) = self.last_try(plan, help.request.is_some(), everything) {
                 return Some(frame);
             }
 
@@ -63,6 +63,7 @@ impl<P: Platform> Memory<'_, P> {
     }
 
     /// Tries at the min watermark, and again with the CPUs' caches drained.
+    #[inline(never)]
     fn retry(&self, plan: &Plan) -> Option<Frame> {
         self.attempt_at_min(plan).or_else(|| {
             (self.shared.batch > 1).then(|| self.drain_nodes(plan.nodes))?;
@@ -72,6 +73,7 @@ impl<P: Platform> Memory<'_, P> {
 
     /// Asks zone after zone for `least` frames or more, until the plan is served. Also returns
     /// whether the hook says that it freed any.
+    #[inline(never)]
     fn reclaim_for(
         &self,
         plan: &Plan,

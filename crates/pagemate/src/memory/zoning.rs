@@ -3,7 +3,7 @@
 use core::ops::RangeInclusive;
 
 use crate::error::Error;
-use crate::map::MemoryMap;
+use crate::map::{MemoryMap, Run, Runs};
 use crate::request::ZoneKind;
 use crate::units::{FrameRange, NodeId, PageSize};
 
@@ -125,6 +125,7 @@ pub(super) struct Zoning {
 }
 
 impl Zoning {
+    #[inline(never)]
     pub(super) fn new(limits: ZoneLimits, page_size: PageSize) -> Result<Self, Error> {
         let ZoneLimits {
             dma,
@@ -180,20 +181,60 @@ impl Zoning {
     }
 
     /// Cuts `frames` of `node` at the limits.
-    pub(super) fn split(
-        &self,
-        node: NodeId,
-        frames: FrameRange,
-    ) -> impl Iterator<Item = Part> + Clone {
-        (0..self.count).filter_map(move |index| {
-            let (_, bounds) = self.kinds[index];
-            let frames = frames.intersection(bounds);
-            (!frames.is_empty()).then_some(Part {
-                frames,
-                zone: node.index() * self.count + index,
-                bounds,
-            })
+    pub(super) fn split(&self, node: NodeId, frames: FrameRange) -> impl Iterator<Item = Part> {
+        let mut rest = Run { frames, node };
+        core::iter::from_fn(move || self.split_off(&mut rest))
+    }
+
+    /// Takes the frames of one zone off the front of `run`.
+    #[inline(never)]
+    fn split_off(&self, run: &mut Run) -> Option<Part> {
+        let mut zones = self.kinds.iter().take(self.count).enumerate();
+        let (index, &(_, bounds)) = zones.find(|(_, it)| it.1.contains(run.frames.start()))?;
+        let (frames, zone) = (
+            run.frames.intersection(bounds),
+            run.node.index() * self.count + index,
+        );
+        run.frames = FrameRange::from(frames.end().number()..run.frames.end().number());
+        (!frames.is_empty()).then_some(Part {
+            frames,
+            zone,
+            bounds,
         })
+    }
+
+    /// The runs of a map, cut at the limits.
+    pub(super) fn parts<'z, 'm>(&'z self, runs: Runs<'m>) -> Parts<'z, 'm> {
+        let (frames, node) = (FrameRange::from(0..0), NodeId::ZERO);
+        let mut parts = Parts {
+            zoning: self,
+            runs,
+            rest: Run { frames, node },
+            coming: None,
+        };
+        parts.next();
+        parts
+    }
+}
+
+/// The iterator of [`Zoning::parts`].
+pub(super) struct Parts<'z, 'm> {
+    zoning: &'z Zoning,
+    runs: Runs<'m>,
+    rest: Run,
+    /// The next item.
+    pub(super) coming: Option<Part>,
+}
+
+impl Iterator for Parts<'_, '_> {
+    type Item = Part;
+
+    #[inline(never)]
+    fn next(&mut self) -> Option<Part> {
+        if self.rest.frames.is_empty() {
+            self.rest = self.runs.next().unwrap_or(self.rest);
+        }
+        core::mem::replace(&mut self.coming, self.zoning.split_off(&mut self.rest))
     }
 }
 

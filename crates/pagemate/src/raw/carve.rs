@@ -54,16 +54,13 @@ impl<'a> Carver<'a> {
         count: usize,
         mut make: impl FnMut(usize) -> T,
     ) -> Result<&'a mut [T], Error> {
-        self.try_slice(count, |index| Ok(make(index)))
-    }
-
-    /// As [`slice`](Self::slice), where making a value can fail.
-    pub(crate) fn try_slice<T>(
-        &mut self,
-        count: usize,
-        mut make: impl FnMut(usize) -> Result<T, Error>,
-    ) -> Result<&'a mut [T], Error> {
-        self.nested_slice(count, |_, index| make(index))
+        // With no `Result` around it, a large value is made where it belongs and not on the stack.
+        let slots = self.uninit::<T>(count)?;
+        for (index, slot) in slots.iter_mut().enumerate() {
+            slot.write(make(index));
+        }
+        // SAFETY: the loop has written every slot.
+        Ok(unsafe { slots.assume_init_mut() })
     }
 
     /// As [`slice`](Self::slice), where each value may carve further ones.
@@ -96,16 +93,29 @@ impl<'a> Carver<'a> {
     }
 
     fn uninit<T>(&mut self, count: usize) -> Result<&'a mut [MaybeUninit<T>], Error> {
-        let padding = self.rest.as_ptr().addr().wrapping_neg() % align_of::<T>();
-        let size = count.saturating_mul(size_of::<T>()).saturating_add(padding);
         let short = self.short();
-        let rest = mem::take(&mut self.rest);
-        let (taken, rest) = rest.split_at_mut_checked(size).ok_or(short)?;
-        self.rest = rest;
-        let first = taken[padding..].as_mut_ptr().cast();
+        let taken = self
+            .take(count, size_of::<T>(), align_of::<T>())
+            .ok_or(short)?;
+        let first = taken.as_mut_ptr().cast();
         // SAFETY: `first` is aligned for `T` and starts `count * size_of::<T>()` bytes that were
         // lent exclusively for `'a` and are handed out only here. `MaybeUninit` holds any bytes.
         Ok(unsafe { core::slice::from_raw_parts_mut(first, count) })
+    }
+
+    /// Room for `count` values of this size and alignment. One copy of it serves all types.
+    #[inline(never)]
+    fn take(
+        &mut self,
+        count: usize,
+        size: usize,
+        align: usize,
+    ) -> Option<&'a mut [MaybeUninit<u8>]> {
+        let padding = self.rest.as_ptr().addr().wrapping_neg() & (align - 1);
+        let rest = mem::take(&mut self.rest).get_mut(padding..)?;
+        let taken;
+        (taken, self.rest) = rest.split_at_mut_checked(count.checked_mul(size)?)?;
+        Some(taken)
     }
 
     fn short(&self) -> Error {

@@ -106,6 +106,7 @@ impl<'a> Zone<'a> {
 
     /// Allocates `part` of `place`, if all of it is free and within reach. The parts before it have
     /// been taken already.
+    #[inline(never)]
     pub(crate) fn take(
         &mut self,
         part: FrameRange,
@@ -153,7 +154,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Takes a block, and returns its pageblock and the number of its first frame.
-    #[inline(always)]
+    #[inline]
     fn take_block(
         &mut self,
         order: u32,
@@ -207,7 +208,7 @@ impl<'a> Zone<'a> {
 
     /// Takes up to `most` blocks of `order` from one pageblock, out of its smallest free blocks.
     /// `taken` gets the number of a frame, and how many of them start there one after another.
-    #[inline(always)]
+    #[inline]
     fn take_from(
         &mut self,
         block: &'a Pageblock<'a>,
@@ -234,6 +235,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Takes the free frames of `piece`.
+    #[inline(never)]
     pub(super) fn take_piece(&mut self, piece: Piece<'a>, owner: Owner) {
         let (block, count) = (piece.block, piece.free());
         if block.kind() == Kind::Whole {
@@ -249,6 +251,7 @@ impl<'a> Zone<'a> {
 
     /// Writes the states, which are clear, of `part` of a new allocation at `place`. The first
     /// frame never reads as a tail meanwhile, since the run before it is measured without the lock.
+    #[inline(never)]
     pub(super) fn record(&mut self, part: FrameRange, place: FrameRange, owner: Owner) {
         let first = part.start().number();
         let order = State::order_of(place).filter(|_| part == place);

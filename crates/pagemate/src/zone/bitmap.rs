@@ -190,7 +190,7 @@ impl Bitmap {
 
     /// Shows `visit` the index and order of each free block of at least order `least`, smallest
     /// first and then lowest first, until it returns false. It may clear the bits it is shown.
-    #[inline(always)]
+    #[inline]
     pub(super) fn blocks(&self, least: u32, mut visit: impl FnMut(usize, u32) -> bool) {
         let mut groups = [0; WORDS];
         let mut partial = 0;

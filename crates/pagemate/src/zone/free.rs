@@ -98,6 +98,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Frees `piece`, which `caller` was seen to hold. It fails only if another CPU frees it too.
+    #[inline(never)]
     pub(crate) fn free_piece(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
         self.unravel(piece, caller)?;
         self.cut(piece.frames().end());
@@ -162,7 +163,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Makes frames free whose states are clear.
-    #[inline(always)]
+    #[inline]
     pub(super) fn release(&mut self, mut frames: FrameRange, owner: Owner) {
         while let Some(piece) = self.next_piece(&mut frames) {
             unpin(piece.block, piece.len(), owner);
@@ -175,7 +176,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Makes frames free that are clear, not pinned and not isolated.
-    #[inline(always)]
+    #[inline]
     pub(super) fn release_piece(&mut self, piece: Piece<'a>, end: End) {
         if piece.len() == FRAMES && piece.block.kind() != Kind::Reserve {
             self.counts.free += FRAMES;
@@ -193,7 +194,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Records that `count` bits were set in a pageblock.
-    #[inline(always)]
+    #[inline]
     pub(super) fn credit(&mut self, block: &'a Pageblock<'a>, count: usize, largest: u32) {
         block.set_free(block.free() + count);
         block.set_largest(largest);

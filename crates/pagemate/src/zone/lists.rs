@@ -91,7 +91,7 @@ impl<'a> Lists<'a> {
     }
 
     /// Adds a pageblock that is on no list.
-    #[inline(always)]
+    #[inline]
     pub(super) fn push(&mut self, list: List, end: End, block: &'a Pageblock<'a>) {
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;
@@ -131,13 +131,13 @@ impl<'a> Lists<'a> {
     }
 
     /// Takes a pageblock off its list, if it is on one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn remove(&mut self, block: &'a Pageblock<'a>) {
         self.remove_from(List(block.header.list.get()), block);
     }
 
     /// The same, for a caller that knows the list.
-    #[inline(always)]
+    #[inline]
     pub(super) fn remove_from(&mut self, list: List, block: &'a Pageblock<'a>) {
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;

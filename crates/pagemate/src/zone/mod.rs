@@ -162,7 +162,7 @@ impl<'a> Zone<'a> {
     }
 
     /// This zone's pageblock for the frame with this number.
-    #[inline(always)]
+    #[inline]
     fn block_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
         let frame = Frame::new(frame);
         match self.near {

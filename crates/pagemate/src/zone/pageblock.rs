@@ -159,6 +159,9 @@ impl Pageblock<'_> {
                 sealed: GuardedU8::new(0),
                 advice: Advice::new(),
             },
+            #[cfg(not(loom))]
+            states: [const { AtomicU8::new(State::CLEAR.0) }; FRAMES],
+            #[cfg(loom)]
             states: core::array::from_fn(|_| AtomicU8::new(State::CLEAR.0)),
         }
     }

@@ -148,7 +148,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.
-    #[inline(always)]
+    #[inline]
     pub(super) fn refile(&mut self, block: &'a Pageblock<'a>, trend: Trend) {
         let (mut kind, free, pinned) = (block.kind(), block.free(), block.pinned());
         if kind != Kind::Reserve {

@@ -60,6 +60,7 @@ impl Zone<'_> {
         self.window(frames, 0, want.count.saturating_add(WINDOW * FRAMES))
     }
 
+    #[inline(never)]
     fn windows_of(&mut self, want: &Want, length: usize) -> [FrameRange; 3] {
         let [high, _] = self.territories(want);
         if high.len() <= length {
@@ -74,6 +75,7 @@ impl Zone<'_> {
     }
 
     /// Up to `length` of `frames`, from the first that has metadata at or after `from`.
+    #[inline(never)]
     fn window(&self, frames: FrameRange, from: usize, length: usize) -> FrameRange {
         let rest = frames.intersection((from..usize::MAX).into());
         let first = self.sections.over(rest).next();
@@ -87,6 +89,7 @@ impl Zone<'_> {
     }
 
     /// The first frame of a listed pageblock in `frames` that is likely to have a place.
+    #[inline(never)]
     fn hint(&self, want: &Want, frames: FrameRange) -> Option<usize> {
         let (own, order) = (want.owner.migrate_type().into(), want.order());
         let whole = order.min(self.top).max(Order::PAGEBLOCK).get();

@@ -86,39 +86,38 @@ impl<'a> Sections<'a> {
     pub(crate) fn pieces(&self, range: FrameRange) -> Pieces<'a> {
         Pieces {
             sections: *self,
-            blocks: Blocks::default(),
-            part: FrameRange::new(range.start(), 0),
-            end: range.end(),
+            rest: range,
         }
+    }
+
+    /// The first of the [`pieces`](Self::pieces) of `range`.
+    #[inline(never)]
+    pub(crate) fn first_piece(&self, range: FrameRange) -> Option<Piece<'a>> {
+        let (section, part) = self.over(range).next()?;
+        let first = part.start();
+        let count = part.len().min(FRAMES - first.number() % FRAMES);
+        Some(Piece::over(
+            section.value.get(first)?,
+            FrameRange::new(first, count),
+        ))
     }
 }
 
-/// The iterator of [`Sections::pieces`].
+/// The iterator of [`Sections::pieces`]. It is small, since the slow path has several on its stack.
 #[derive(Clone)]
 pub(crate) struct Pieces<'a> {
     sections: Sections<'a>,
-    blocks: Blocks<'a>,
-    /// What is left of the range in the section of `blocks`.
-    part: FrameRange,
-    end: Frame,
+    rest: FrameRange,
 }
 
 impl<'a> Iterator for Pieces<'a> {
     type Item = Piece<'a>;
 
+    #[inline(never)]
     fn next(&mut self) -> Option<Piece<'a>> {
-        if self.part.is_empty() {
-            let rest = FrameRange::from(self.part.end().number()..self.end.number());
-            let (section, part) = (!rest.is_empty()).then(|| self.sections.over(rest).next())??;
-            (self.blocks, self.part) = (section.value, part);
-        }
-        let (first, end) = (self.part.start(), self.part.end().number());
-        let count = self.part.len().min(FRAMES - first.number() % FRAMES);
-        self.part = FrameRange::from(first.number() + count..end);
-        Some(Piece::over(
-            self.blocks.get(first)?,
-            FrameRange::new(first, count),
-        ))
+        let piece = (!self.rest.is_empty()).then(|| self.sections.first_piece(self.rest))??;
+        self.rest = FrameRange::from(piece.frames().end().number()..self.rest.end().number());
+        Some(piece)
     }
 }
 

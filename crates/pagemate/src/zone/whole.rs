@@ -55,7 +55,7 @@ impl<'a> Zone<'a> {
 
     /// Unlists the smallest sufficient block, and returns the first pageblock of its lowest part
     /// of `order`, or of its highest if it starts in low memory. The caller accounts for the frames.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_whole(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
         let slots = sufficient(order) | sufficient(order) << ORDERS;
         let slot = core::num::NonZero::new(self.lists.mask(Kind::Whole) & slots)?.trailing_zeros();
@@ -83,7 +83,7 @@ impl<'a> Zone<'a> {
     }
 
     /// The pageblock that starts at `frame`, if that can be a whole one of this zone.
-    #[inline(always)]
+    #[inline]
     fn whole_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
         let frame = Frame::new(frame);
         self.near.1.get(frame).or_else(|| self.block_afar(frame))
@@ -101,7 +101,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Lists the buddy of `kept` at each of `orders`.
-    #[inline(always)]
+    #[inline]
     fn split_around(&mut self, kept: &Pageblock, orders: core::ops::Range<u32>) {
         for order in orders {
             if let Some(buddy) = self.whole_at((kept.first() >> order ^ 1) << order) {
@@ -112,7 +112,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Lists a pageblock whose frames are all free and whose bitmap is clear, merging it upwards.
-    #[inline(always)]
+    #[inline]
     pub(super) fn give_whole(&mut self, block: &'a Pageblock<'a>, end: End) {
         block.set_free(FRAMES);
         if self.reserve_blocks < self.marks.reserve_blocks {

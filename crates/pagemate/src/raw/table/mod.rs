@@ -171,8 +171,13 @@ impl<'a, T> Table<'a, T> {
         range: FrameRange,
     ) -> impl Iterator<Item = (&'a Span<'a, T>, FrameRange)> + Clone + use<'a, T> {
         let start = range.start();
-        let [before, after] = self.hint(start).map_or([None; 2], |it| it.around(start));
-        let first = before.filter(|span| span.frames.contains(start)).or(after);
+        let first = self.hint(start).and_then(|hint| {
+            if hint.frames.contains(start) {
+                return Some(hint);
+            }
+            let [before, after] = hint.around(start);
+            before.filter(|span| span.frames.contains(start)).or(after)
+        });
         core::iter::successors(first, |span| span.next.get())
             .map(move |span| (span, span.frames.intersection(range)))
             .take_while(|(_, part)| !part.is_empty())
