@@ -28,6 +28,7 @@ mod scarce;
 mod alloc;
 mod builder;
 mod nowait;
+mod setup;
 
 mod compact;
 mod isolation;

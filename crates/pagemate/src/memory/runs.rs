@@ -23,7 +23,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// The part of `place` that is allocated in one hold of a lock once `taken` has been: all of it
-    /// if it is a block of one zone, and otherwise the next pageblock.
+    /// if it is a block of one zone, up to the top order, and otherwise the next pageblock.
     #[inline(never)]
     pub(super) fn step(
         &self,
@@ -33,7 +33,8 @@ impl<'a, P: Platform> Memory<'a, P> {
         let rest = FrameRange::from(place.start().number() + taken..place.end().number());
         let piece = self.shared.sections.first_piece(rest)?;
         let cell = self.zones.get(piece.block.zone())?;
-        let whole = taken == 0 && State::order_of(place).is_some() && self.lies_in(place, cell);
+        let block = State::order_of(place).is_some_and(|order| order <= self.top_order());
+        let whole = block && taken == 0 && self.lies_in(place, cell);
         Some((cell, if whole { place } else { piece.frames() }))
     }
 

@@ -56,7 +56,7 @@ impl<'a> Zone<'a> {
         block.set_state(0, State::CLEAR);
         block.set_pinned(0);
         self.counts.free += FRAMES;
-        self.give_whole(block, End::Front);
+        self.give_whole_in_line(block, End::Front);
         self.advise();
         true
     }

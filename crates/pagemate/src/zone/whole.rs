@@ -83,7 +83,7 @@ impl<'a> Zone<'a> {
     }
 
     /// The pageblock that starts at `frame`, if that can be a whole one of this zone.
-    #[inline]
+    #[inline(always)]
     fn whole_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
         let frame = Frame::new(frame);
         self.near.1.get(frame).or_else(|| self.block_afar(frame))
@@ -112,8 +112,14 @@ impl<'a> Zone<'a> {
     }
 
     /// Lists a pageblock whose frames are all free and whose bitmap is clear, merging it upwards.
-    #[inline]
+    #[inline(never)]
     pub(super) fn give_whole(&mut self, block: &'a Pageblock<'a>, end: End) {
+        self.give_whole_in_line(block, end);
+    }
+
+    /// The same, for the fast path of huge pages.
+    #[inline(always)]
+    pub(super) fn give_whole_in_line(&mut self, block: &'a Pageblock<'a>, end: End) {
         block.set_free(FRAMES);
         if self.reserve_blocks < self.marks.reserve_blocks {
             return self.make_reserve(block);

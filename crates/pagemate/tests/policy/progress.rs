@@ -3,9 +3,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
+use pagemate::platform::Threads;
 use pagemate::reclaim::{Content, Shrinker};
 use pagemate::{Error, Frame, FrameRange, MigrateType, Mover, NodeId, NodeSet, Request};
-use pagemate::{Restriction, Urgency, ZoneKind, ZoneLimits};
+use pagemate::{Hooks, Memory, Restriction, Urgency, ZoneKind, ZoneLimits};
 
 use crate::host::{Call, Holdings, Owner, Script};
 use crate::rig::*;
@@ -248,4 +249,48 @@ fn what_a_shrinker_frees_on_another_node_does_not_end_a_shortage() {
     let hoard = Hoard(memory, take_all(memory, NO_WAIT).into(), Restriction::None);
     owner.reclaimer().add_shrinker(leak(hoard)).unwrap();
     assert!(memory.alloc(local.no_retry()).is_ok());
+}
+
+/// Hooks that only move, for threads.
+struct Moving(&'static Holdings, AtomicUsize);
+
+impl Hooks<Threads> for Moving {
+    fn mover(&self) -> Option<&dyn Mover> {
+        Some(self.0)
+    }
+
+    fn out_of_memory(&self, _: &Memory<Threads>, _: &Request) -> bool {
+        self.1.fetch_add(1, Relaxed);
+        false
+    }
+}
+
+#[test]
+fn tasks_that_compact_at_once_are_all_served_while_their_blocks_fit() {
+    for round in 0..if cfg!(miri) { 0 } else { 60 } {
+        let memory = machine_on(Threads, &[ram(0..4096)], |it| it.cpus(4).cache_batch(8));
+        let mut pages = take_all(memory, MOVABLE);
+        free_all(memory, pages.extract_if(.., |page| page.number() % 2 == 1));
+        let hooks = leak(Moving(Holdings::of(pages), AtomicUsize::new(0)));
+        memory.set_hooks(hooks);
+        let (size, done) = (512 >> (round % 4), AtomicBool::new(false));
+        let served: usize = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(Relaxed) {
+                    memory.compact(hooks.0);
+                }
+            });
+            let ask = || (0..512 / size).filter(|_| memory.alloc(Request::frames(size)).is_ok());
+            let tasks = [(); 4].map(|()| scope.spawn(move || ask().count()));
+            let served = tasks.map(|task| task.join().unwrap()).iter().sum();
+            done.store(true, Relaxed);
+            served
+        });
+        assert_eq!(
+            (served * size, hooks.1.load(Relaxed)),
+            (2048, 0),
+            "round {round}"
+        );
+        assert_holds(memory, 4096);
+    }
 }
