@@ -87,7 +87,7 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// Empty zones are among them, since memory can come and go meanwhile.
     fn zones_starved_by(&self, plan: &Plan) -> impl Iterator<Item = &'a ZoneCell<'a, P>> {
-        let zones = self.zones.iter().filter(|_| self.shared.batch > 1);
+        let zones = self.zones.iter();
         zones.filter(|cell| plan.nodes.contains(cell.node) && cell.kind <= plan.class)
     }
 }

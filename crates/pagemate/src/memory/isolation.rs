@@ -2,6 +2,7 @@
 
 use super::plan::Plan;
 use super::{Memory, Mover, ZoneCell};
+use crate::atomic::Ordering;
 use crate::error::{Error, Scarcity};
 use crate::platform::Platform;
 use crate::units::{Frame, FrameRange, NodeSet};
@@ -13,6 +14,8 @@ const ASKS: usize = 2;
 /// A range whose frames are held back as they fall free. Dropping it undoes that.
 pub(super) struct Isolation<'g, 'a, P: Platform> {
     memory: &'g Memory<'a, P>,
+    /// The zone that counts it.
+    home: &'a ZoneCell<'a, P>,
     frames: FrameRange,
     /// Where the sealed pieces end.
     sealed: Frame,
@@ -52,6 +55,7 @@ impl<P: Platform> Drop for Isolation<'_, '_, P> {
             zone.undo_isolation(piece, piece.frames().start() < self.sealed, self.refused);
             zone.isolators.note(task);
         }
+        self.home.emptying.fetch_sub(1, Ordering::Release);
     }
 }
 
@@ -203,8 +207,11 @@ impl<'a, P: Platform> Memory<'a, P> {
         frames: FrameRange,
         mark: Mark,
     ) -> Result<Isolation<'_, 'a, P>, Error> {
+        let home = (self.zone_at(frames.start())).ok_or(Error::NotManaged(frames.start()))?;
+        home.emptying.fetch_add(1, Ordering::Relaxed);
         let mut isolation = Isolation {
             memory: self,
+            home,
             frames: FrameRange::new(frames.start(), 0),
             sealed: frames.start(),
             moved: 0,

@@ -104,6 +104,8 @@ pub(crate) struct ZoneCell<'a, P: Platform> {
     populated: AtomicU8,
     /// The orders that background work is to make blocks of.
     missed: AtomicU32,
+    /// The ranges that start here and that tasks are emptying, called off or not.
+    emptying: AtomicUsize,
     state: Locked<P, ZoneState<'a>>,
 }
 

@@ -3,6 +3,7 @@
 
 use super::Memory;
 use super::plan::Plan;
+use crate::atomic::{Ordering, pause};
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::{Effort, Request};
@@ -10,7 +11,10 @@ use crate::units::Frame;
 use crate::zone::Mark;
 
 /// How often a last try is made again because other tasks were emptying ranges meanwhile.
-const RIVALRIES: usize = 64;
+const RIVALRIES: usize = 1024;
+/// How often it looks whether they have finished. Such a task may be asleep, or the one that it has
+/// interrupted, so it cannot wait for ever.
+const LOOKS: usize = 1 << 24;
 
 impl<P: Platform> Memory<'_, P> {
     #[cold]
@@ -42,24 +46,41 @@ impl<P: Platform> Memory<'_, P> {
     }
 
     /// Runs `attempt` while no frame that the plan could use hides in a CPU's cache. To `insist`
-    /// is to take back those that other tasks have isolated, too.
+    /// is to take back those that other tasks have isolated too, and to wait for their moves, each of
+    /// which holds a target.
     pub(super) fn last_try(
         &self,
         plan: &Plan,
         insist: bool,
         attempt: impl Fn() -> Option<Frame>,
     ) -> Option<Frame> {
-        let _starved = self.starve(plan);
+        let (_starved, mut looks) = (self.starve(plan), LOOKS);
         for _ in 0..RIVALRIES {
             let before = insist.then(|| self.turns_of_isolators(plan));
             if let Some(frame) = attempt() {
                 return Some(frame);
             }
             let before = before?;
-            (self.call_off_isolations(plan) || self.turns_of_isolators(plan) != before)
-                .then_some(())?;
+            let rivals = self.call_off_isolations(plan)
+                || self.wait_for_moves(plan, &mut looks)
+                || self.turns_of_isolators(plan) != before;
+            rivals.then_some(())?;
         }
         None
+    }
+
+    /// Waits until no task is emptying a range in the plan's zones. Returns whether any was, and has
+    /// finished before the `looks` ran out.
+    #[inline(never)]
+    fn wait_for_moves(&self, plan: &Plan, looks: &mut usize) -> bool {
+        let before = *looks;
+        for cell in self.zones_for(plan) {
+            while *looks > 0 && cell.emptying.load(Ordering::Acquire) > 0 {
+                *looks -= 1;
+                pause();
+            }
+        }
+        (1..before).contains(looks)
     }
 
     /// A number that changes when another task starts or ends an isolation in the plan's zones.

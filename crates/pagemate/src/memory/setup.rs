@@ -183,6 +183,7 @@ impl<'m, P: Platform> Builder<'m, P> {
                 advice: &advice[index],
                 populated: AtomicU8::new(0),
                 missed: AtomicU32::new(0),
+                emptying: AtomicUsize::new(0),
                 state: Locked::new(&self.platform, state),
             })
         })?)
