@@ -3,6 +3,7 @@
 //!
 //! | To | Start at |
 //! |---|---|
+//! | give a kernel pages and `Box` in one call | [`heap::GlobalHeap::init_from_map`] |
 //! | allocate pages on any number of CPUs | [`Memory`], built from a [`MemoryMap`] |
 //! | say which pages | [`Request`] |
 //! | fit it to a kernel's CPUs, interrupts and locks | [`platform`] |
@@ -62,10 +63,13 @@ pub mod report;
 
 mod slab;
 
+mod frames;
+
 pub mod heap;
 
 pub use engine::Engine;
 pub use error::{Broken, Error, Invariant, Limit, Scarcity};
+pub use frames::OwnedFrames;
 pub use map::{MemoryMap, Region, Run, Runs};
 pub use memory::{
     Builder, Cause, Hooks, Memory, Mover, ReclaimCounts, Reserves, Shortage, Stats, ZoneInfo,

@@ -1,7 +1,9 @@
 //! What a caller asks for.
 
+use core::alloc::Layout;
+
 use crate::error::Error;
-use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order};
+use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order, PageSize};
 
 /// How easily an allocation can be got out of the way. Like types share pageblocks, so that the
 /// frames which can never move do not spoil every huge page.
@@ -219,6 +221,33 @@ impl Request {
             count,
             any_length: true,
             ..Self::FRAME.particular()
+        }
+    }
+
+    /// The pages of `page_size` that hold `layout`, however many, with its alignment as that of
+    /// their physical address.
+    ///
+    /// ```
+    /// use core::alloc::Layout;
+    /// use pagemate::{PageSize, Request};
+    ///
+    /// let ring = Layout::from_size_align(10_000, 1 << 16).unwrap();
+    /// let request = Request::for_layout(ring, PageSize::SIZE_4K);
+    /// assert_eq!((request.count(), request.alignment().frames()), (3, 16));
+    /// ```
+    #[inline]
+    pub const fn for_layout(layout: Layout, page_size: PageSize) -> Self {
+        let count = page_size.frames_for(layout.size());
+        let Some(align) = Order::holding(page_size.frames_for(layout.align())) else {
+            // Frame 0 has every alignment.
+            return Self::contiguous(count).below(Frame::new(count));
+        };
+        if count != align.frames() {
+            return Self::contiguous(count).aligned_to(align);
+        }
+        Self {
+            any_length: true,
+            ..Self::order(align)
         }
     }
 

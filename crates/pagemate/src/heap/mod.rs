@@ -20,6 +20,7 @@ mod kmalloc;
 mod large;
 
 mod adapters;
+mod mapped;
 mod raw_cache;
 mod shrinker;
 mod slabinfo;
@@ -47,6 +48,7 @@ pub use arena::Arena;
 pub use builder::HeapBuilder;
 pub use global::{GlobalHeap, Shortfall, SmallGlobalHeap};
 pub use inspect::HeapStats;
+pub use mapped::MappedFrames;
 pub use observed::{HeapEvent, Observed};
 pub use raw_cache::RawCache;
 pub use settings::{CacheSettings, HeapSettings};

@@ -2,7 +2,8 @@
 //!
 //! | Platform | For |
 //! |---|---|
-//! | [`Spinning`] | kernels with several cores: implement the three methods of [`Cpu`] |
+//! | `X86_64`, `Aarch64`, `RiscvSupervisor`, `RiscvMachine` | kernels on that processor, with [`OneCpu`] or many |
+//! | [`Spinning`] | other kernels with several cores: implement the three methods of [`Cpu`] |
 //! | [`SingleCore`] | microcontrollers, through `critical-section`; needs no atomic swap |
 //! | `Threads` | programs and tests under `std` |
 //!
@@ -10,14 +11,27 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(any(
+    target_arch = "x86_64",
+    target_arch = "aarch64",
+    target_arch = "riscv32",
+    target_arch = "riscv64"
+))]
+mod masking;
 mod single_core;
 mod spinning;
 #[cfg(feature = "std")]
 mod threads;
 
 pub use lock_api::RawMutex;
+#[cfg(target_arch = "aarch64")]
+pub use masking::{Aarch64, Mpidr};
+#[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
+pub use masking::{HartId, RiscvMachine, RiscvSupervisor, ThreadPointer};
+#[cfg(target_arch = "x86_64")]
+pub use masking::{TscAux, X86_64};
 pub use single_core::{FlagLock, SingleCore};
-pub use spinning::{Cpu, SimulatedCpu, SpinLock, Spinning};
+pub use spinning::{Cpu, OneCpu, SimulatedCpu, SpinLock, Spinning};
 #[cfg(feature = "std")]
 pub use threads::{ThreadQueue, Threads};
 

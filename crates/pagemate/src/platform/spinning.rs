@@ -88,6 +88,17 @@ impl<C: Cpu> Sleep for Spinning<C> {
     fn wake_all(&self, (): &()) {}
 }
 
+/// The [`Cpu`] that is always number 0. Further CPUs may use it too, and then share one cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OneCpu;
+
+impl Cpu for OneCpu {
+    #[inline]
+    fn current(&self) -> CpuId {
+        CpuId::new(0)
+    }
+}
+
 /// A [`Cpu`] without interrupts that is whichever one the caller last said: for simulations,
 /// tests and early boot.
 #[derive(Debug, Default)]

@@ -16,10 +16,10 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(pages: usize, heap: GlobalHeap<Threads>) -> Self {
-        let ram = vec![UNTOUCHED; (pages + 1) * 4096].leak();
+        let ram = vec![UNTOUCHED; (pages + 2) * 4096].leak();
         Self {
             heap: Box::leak(Box::new(heap)),
-            direct_map: ram.as_mut_ptr().expose_provenance().next_multiple_of(4096),
+            direct_map: ram.as_mut_ptr().expose_provenance().next_multiple_of(8192),
             pages,
         }
     }

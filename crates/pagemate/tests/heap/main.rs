@@ -11,6 +11,7 @@ mod vandal;
 mod caches;
 mod failures;
 mod faults;
+mod frames;
 mod from_map;
 mod geometry;
 mod growth;
