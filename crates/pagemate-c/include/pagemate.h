@@ -967,12 +967,6 @@ void *pagemate_alloc_pages(struct pagemate *pm, size_t count, unsigned int flags
 int pagemate_free_pages(struct pagemate *pm, void *first, size_t count);
 
 /**
- * The exact number of free pages, those in the CPUs' caches included. Empty slabs count once
- * pagemate_shrink has returned them.
- */
-size_t pagemate_free_page_count(const struct pagemate *pm);
-
-/**
  * The bytes that pagemate_malloc can still hand out without the help of hooks: those of free slots,
  * and of the pages above the reserves. No one request need get them all. 0 without a heap.
  */
@@ -1070,6 +1064,12 @@ int pagemate_frames_free_sized(struct pagemate *pm, size_t first, size_t count);
  * run, and what remains after it, is each an allocation of its own.
  */
 int pagemate_frames_free_range(struct pagemate *pm, size_t first, size_t count);
+
+/**
+ * The exact number of free pages, those in the CPUs' caches included. Empty slabs count once
+ * pagemate_shrink has returned them.
+ */
+size_t pagemate_free_page_count(const struct pagemate *pm);
 
 /**
  * Empties every CPU's cache of frames: when a CPU goes down, or for reports that show them free.

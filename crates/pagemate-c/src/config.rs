@@ -71,6 +71,7 @@ pub(crate) unsafe fn memory_map<'m>(
 }
 
 /// Sorts a memory map by start, in place. It needs no heap and no recursion.
+#[cfg(feature = "_engine")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_sort_regions(regions: *mut Region, count: usize) -> c_int {
     // SAFETY: the caller vouches for the array, which `array` has found in order. The library's

@@ -216,10 +216,15 @@ impl Room {
     /// Moves `value` in. It is never dropped.
     #[inline(always)]
     pub(crate) fn put<T>(&mut self, value: T) -> Result<&'static mut T> {
+        Ok(self.place()?.write(value))
+    }
+
+    /// A place for a value that is yet to be made.
+    pub(crate) fn place<T>(&mut self) -> Result<&'static mut MaybeUninit<T>> {
         self.take(self.0.as_ptr().addr().wrapping_neg() % align_of::<T>())?;
         let place = self.take(size_of::<T>())?.as_mut_ptr();
         // SAFETY: the place has the size and the alignment of a `T`, and is handed out only here.
-        Ok(unsafe { &mut *place.cast::<MaybeUninit<T>>() }.write(value))
+        Ok(unsafe { &mut *place.cast() })
     }
 }
 

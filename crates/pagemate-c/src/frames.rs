@@ -51,6 +51,7 @@ pub unsafe extern "C" fn pagemate_frames_free(
 /// As pagemate_frames_alloc, for a handler that may have interrupted the allocator, such as that of
 /// a non-maskable interrupt. It never waits for a lock, calls no hook and does not shrink the heap.
 /// PAGEMATE_E_BUSY means that nothing has changed. Needs PAGEMATE_ENGINE_ZONES.
+#[cfg(feature = "zones")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_frames_try_alloc(
     pm: *mut Pagemate,
@@ -68,6 +69,7 @@ pub unsafe extern "C" fn pagemate_frames_try_alloc(
 }
 
 /// As pagemate_frames_free, for the same handlers. After PAGEMATE_E_BUSY the frames are still yours.
+#[cfg(feature = "zones")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_frames_try_free(
     pm: *mut Pagemate,
@@ -110,7 +112,18 @@ pub unsafe extern "C" fn pagemate_frames_free_range(
     })
 }
 
+/// The exact number of free pages, those in the CPUs' caches included. Empty slabs count once
+/// pagemate_shrink has returned them.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_free_page_count(pm: *const Pagemate) -> usize {
+    // SAFETY: the caller vouches for the handle.
+    let pm = unsafe { Allocator::of(pm) };
+    let count = pm.and_then(|pm| pm.pages.free_frames());
+    count.unwrap_or(0)
+}
+
 /// Empties every CPU's cache of frames: when a CPU goes down, or for reports that show them free.
+#[cfg(feature = "zones")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_drain(pm: *mut Pagemate) {
     // SAFETY: the caller vouches for the handle.
@@ -120,6 +133,7 @@ pub unsafe extern "C" fn pagemate_drain(pm: *mut Pagemate) {
 }
 
 /// Changes the watermarks and reserves; NULL means none. Needs PAGEMATE_ENGINE_ZONES.
+#[cfg(feature = "policies")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_set_reserves(
     pm: *mut Pagemate,
@@ -135,6 +149,7 @@ pub unsafe extern "C" fn pagemate_set_reserves(
 
 /// Does a share of the reclaim and compaction that the wake hook has asked for. Returns 1 if it
 /// should be called again, 0 if not, or an error. Needs PAGEMATE_ENGINE_ZONES.
+#[cfg(feature = "policies")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_background_step(pm: *mut Pagemate, node: c_uint) -> c_int {
     let step = || {

@@ -7,7 +7,7 @@ use core::ptr;
 use pagemate::Restriction;
 use pagemate::heap::HeapSettings;
 use pagemate::platform::Platform;
-use pagemate::{Cause, Engine, Error, Frame, FrameRange, Memory, Mover, NodeId, Order, PageSize};
+use pagemate::{Cause, Error, Frame, FrameRange, Memory, Mover, NodeId, Order, PageSize};
 
 use crate::config::{
     Hooks, PAGEMATE_CAUSE_BACKGROUND, PAGEMATE_CAUSE_DIRECT, PAGEMATE_CAUSE_NODE_LOCAL, Shortage,
@@ -19,6 +19,7 @@ use crate::error::{
 use crate::foreign::Sealed;
 use crate::objects::Objects;
 use crate::pages::{Pages, Zoned};
+use crate::parts;
 use crate::request::{self, PAGEMATE_OPPORTUNISTIC, Request, restriction_flags, zone_flag};
 
 /// A page allocator, and as a rule a heap over it. It lives in its own metadata and needs no
@@ -33,7 +34,7 @@ pub struct Pagemate {
 pub(crate) struct Allocator {
     pub(crate) seal: Cell<usize>,
     pub(crate) heap: Cell<Option<&'static dyn Objects>>,
-    pub(crate) pages: &'static dyn Pages,
+    pub(crate) pages: Pages,
     pub(crate) mapping: Mapping,
     /// The order of the largest block.
     pub(crate) top: Order,
@@ -95,6 +96,7 @@ impl Allocator {
 
     #[inline(always)]
     pub(crate) fn heap(&self) -> Result<&'static dyn Objects> {
+        parts::need(parts::HEAP)?;
         self.heap.get().ok_or(Code::UNSUPPORTED)
     }
 
@@ -109,19 +111,12 @@ impl Allocator {
         known.then_some(node).ok_or(Error::NoSuchNode(node).into())
     }
 
-    /// What `look` makes of the engine.
-    pub(crate) fn engine<R>(&self, mut look: impl FnMut(&dyn Engine<'static>) -> R) -> Result<R> {
-        let mut result = Err(Code::UNSUPPORTED);
-        self.pages.inspect(&mut |engine| result = Ok(look(engine)));
-        result
-    }
-
     /// Allocates exactly `request.count` frames, however many, on any engine.
     #[inline]
     pub(crate) fn alloc(&self, request: &Request) -> Result<Frame> {
         let as_block = request.count <= self.top.frames();
         let mut first_try = request.translate(as_block)?;
-        if request.skips_the_hooks() {
+        if parts::HEAP && request.skips_the_hooks() {
             // So that it counts as a failure only if it fails again once the heap has shrunk.
             first_try = first_try.opportunistic();
         }
@@ -144,7 +139,8 @@ impl Allocator {
         ];
         let worth_it =
             lacks_room.contains(&refusal.0) && request.flags & PAGEMATE_OPPORTUNISTIC == 0;
-        let final_already = !request.skips_the_hooks() && self.pages.zoned().is_ok();
+        let tried_in_full = !(parts::HEAP && request.skips_the_hooks());
+        let final_already = tried_in_full && self.pages.zoned().is_ok();
         if !worth_it || (self.shrink() == 0 && final_already) {
             return Err(refusal);
         }

@@ -12,9 +12,9 @@ use crate::objects::Objects;
 
 /// The bytes of metadata that the heap and the engine need for `range`.
 fn needs(pm: &Allocator, range: FrameRange) -> Result<[usize; 2]> {
-    let for_pages = pm.engine(|engine| engine.metadata_bytes_to_add(range))??;
+    let for_pages = pm.pages.metadata_bytes_to_add(range)?;
     let for_heap = |heap: &dyn Objects| heap.metadata_bytes_to_add(pm.mapping.mapped(range));
-    Ok([pm.heap.get().map_or(Ok(0), for_heap)?, for_pages])
+    Ok([pm.heap().map_or(Ok(0), for_heap)?, for_pages])
 }
 
 /// # Safety
@@ -32,7 +32,7 @@ unsafe fn add(
     unsafe {
         let mut room = Room::new(metadata, bytes, total([for_heap, for_pages])?)?;
         let (for_heap, for_pages) = (room.take(for_heap)?, room.take(for_pages)?);
-        let (heap, mapped) = (pm.heap.get(), pm.mapping.mapped(range));
+        let (heap, mapped) = (pm.heap().ok(), pm.mapping.mapped(range));
         // The engine goes between the heap's check and its change, so that both refuse in time. It
         // also lets only one through of two calls for the same frames. Until the heap knows them,
         // it takes its pages elsewhere.
@@ -43,6 +43,7 @@ unsafe fn add(
 }
 
 /// Stores in `bytes` how much metadata pagemate_add_range needs for `count` frames from `first`.
+#[cfg(feature = "hotplug")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_metadata_bytes_to_add(
     pm: *const Pagemate,
@@ -59,6 +60,7 @@ pub unsafe extern "C" fn pagemate_metadata_bytes_to_add(
 
 /// Takes over `count` frames from `first` on `node`, all free, while other CPUs allocate.
 /// `metadata` stays lent, unless the call is refused: that changes nothing.
+#[cfg(feature = "hotplug")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_add_range(
     pm: *mut Pagemate,
@@ -77,6 +79,7 @@ pub unsafe extern "C" fn pagemate_add_range(
 
 /// As pagemate_add_range for mapped memory on node 0, which holds its own metadata at the front.
 /// `base` and `length` need no alignment.
+#[cfg(feature = "hotplug")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_add_region(
     pm: *mut Pagemate,
@@ -110,7 +113,7 @@ unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result
         if needed <= front {
             let all = FrameRange::from(frame.number()..end);
             // The heap also remembers a region that is offline.
-            let known = pm.heap.get().is_some_and(|heap| heap.knows_any(all));
+            let known = pm.heap().is_ok_and(|heap| heap.knows_any(all));
             if known || all.numbers().any(managed) {
                 return Err(Code::ALREADY_MANAGED);
             }
@@ -123,6 +126,7 @@ unsafe fn add_region(pm: &Allocator, base: *mut c_void, length: usize) -> Result
 
 /// Stops managing `count` frames from `first`, after moving what is allocated there through the
 /// move_frames hook. This call and the next three need PAGEMATE_ENGINE_ZONES.
+#[cfg(feature = "hotplug")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_offline(pm: *mut Pagemate, first: usize, count: usize) -> c_int {
     status(|| {
@@ -135,6 +139,7 @@ pub unsafe extern "C" fn pagemate_offline(pm: *mut Pagemate, first: usize, count
 }
 
 /// Brings back frames that were offlined. It cannot tell them from a hole in a managed pageblock.
+#[cfg(feature = "hotplug")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_online(pm: *mut Pagemate, first: usize, count: usize) -> c_int {
     status(|| {
@@ -146,6 +151,7 @@ pub unsafe extern "C" fn pagemate_online(pm: *mut Pagemate, first: usize, count:
 
 /// Packs movable allocations together through the move_frames hook. Stores the number of frames
 /// moved in `moved`, unless NULL.
+#[cfg(feature = "policies")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_compact(pm: *mut Pagemate, moved: *mut usize) -> c_int {
     // SAFETY: the caller vouches for both pointers.
@@ -157,6 +163,7 @@ pub unsafe extern "C" fn pagemate_compact(pm: *mut Pagemate, moved: *mut usize) 
 
 /// Moves the movable allocation at `first` to `node` through the move_frames hook. Stores its new
 /// first frame in `to`, unless NULL.
+#[cfg(feature = "policies")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_move_to_node(
     pm: *mut Pagemate,

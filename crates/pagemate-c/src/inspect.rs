@@ -110,17 +110,19 @@ unsafe impl Growing for ZoneInfo {}
 
 /// Verifies every invariant of the pages and the heap: 0, or PAGEMATE_E_BROKEN. It reads all
 /// metadata while other CPUs wait.
+#[cfg(feature = "check")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_check(pm: *const Pagemate) -> c_int {
     status(|| {
         // SAFETY: the caller vouches for the handle.
         let pm = unsafe { Allocator::of(pm)? };
-        pm.engine(|engine| engine.check())??;
+        pm.pages.check()?;
         pm.heap().map_or(Ok(()), Objects::check)
     })
 }
 
 /// Fills in `stats`, whose struct_size the caller has set.
+#[cfg(feature = "stats")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_get_stats(pm: *const Pagemate, stats: *mut Stats) -> c_int {
     // SAFETY: the caller vouches for both pointers.
@@ -129,9 +131,9 @@ pub unsafe extern "C" fn pagemate_get_stats(pm: *const Pagemate, stats: *mut Sta
 
 fn stats_of(pm: &Allocator) -> Result<Stats> {
     let Ok(zoned) = pm.pages.zoned() else {
-        return pm.engine(|engine| Stats {
-            managed: engine.managed_frames(),
-            free: engine.free_frames(),
+        return Ok(Stats {
+            managed: pm.pages.managed_frames()?,
+            free: pm.pages.free_frames()?,
             ..Stats::default()
         });
     };
@@ -149,6 +151,7 @@ fn stats_of(pm: &Allocator) -> Result<Stats> {
 }
 
 /// Fills in `stats`, whose struct_size the caller has set.
+#[cfg(feature = "stats")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_get_heap_stats(
     pm: *const Pagemate,
@@ -174,6 +177,7 @@ pub unsafe extern "C" fn pagemate_get_heap_stats(
 
 /// Fills in `info`, whose struct_size the caller has set. The zones that have memory are numbered
 /// from 0; past the last comes PAGEMATE_E_NOT_MANAGED. Needs PAGEMATE_ENGINE_ZONES.
+#[cfg(feature = "stats")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_get_zone_info(
     pm: *const Pagemate,
@@ -203,6 +207,7 @@ pub unsafe extern "C" fn pagemate_get_zone_info(
 
 /// Stores the number of free blocks of each order in `counts`, after draining the CPUs' caches. A
 /// free run counts as the fewest aligned blocks of at most order `orders` - 1.
+#[cfg(feature = "stats")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_get_free_blocks(
     pm: *const Pagemate,
@@ -215,7 +220,7 @@ pub unsafe extern "C" fn pagemate_get_free_blocks(
         let order = |index: usize| Order::new(index.try_into().ok()?);
         let top = orders.checked_sub(1).ok_or(Code::BAD_ARGUMENT)?;
         let (top, mut blocks) = (order(top).unwrap_or(Order::MAX), FreeBlocks::default());
-        pm.engine(|engine| engine.for_each_free(&mut |run| blocks.add(run, top)))?;
+        pm.pages.for_each_free(&mut |run| blocks.add(run, top))?;
         for (index, count) in counts.iter_mut().enumerate() {
             count.write(order(index).map_or(0, |order| blocks.count(order)));
         }
@@ -225,6 +230,7 @@ pub unsafe extern "C" fn pagemate_get_free_blocks(
 
 /// Writes a PAGEMATE_REPORT_ in the layout of Linux's file of that name, as snprintf would: cut to
 /// `size` bytes with its NUL. Returns the length of the whole text, or an error.
+#[cfg(feature = "reports")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_report(
     pm: *const Pagemate,

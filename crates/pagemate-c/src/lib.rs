@@ -7,6 +7,11 @@
 //! used, which is what `'static` means in this crate.
 
 #![cfg_attr(target_os = "none", no_std)]
+// A build of some parts does not use all that they share with the others.
+#![cfg_attr(
+    not(feature = "default"),
+    allow(dead_code, unused_imports, unused_macros)
+)]
 #![allow(unsafe_code, clippy::missing_safety_doc)]
 // Doc comments are copied to the C header, where identifiers are not Rust's.
 #![allow(clippy::doc_markdown)]
@@ -21,10 +26,11 @@
 // What C and Rust pass to each other.
 pub mod error;
 mod foreign;
+mod parts;
 pub mod platform;
 pub mod request;
 
-// The library's generic types, behind two traits and one handle.
+// The library's generic types, behind one handle.
 mod objects;
 mod pages;
 
@@ -34,18 +40,24 @@ pub mod handle;
 mod plan;
 
 // The entry points, in the order of the header.
+#[cfg(feature = "_engine")]
 pub mod setup;
 
+#[cfg(feature = "heap")]
 pub mod malloc;
 
+#[cfg(feature = "_engine")]
 pub mod frames;
 
+#[cfg(feature = "heap")]
 pub mod cache;
 
+#[cfg(feature = "_engine")]
 pub mod hotplug;
 
 pub mod inspect;
 
+#[cfg(feature = "arena")]
 pub mod arena;
 
 /// A Cortex-M0 has no atomic swap, so the default lock is taken with interrupts masked. A chip with

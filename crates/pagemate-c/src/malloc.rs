@@ -98,16 +98,6 @@ pub unsafe extern "C" fn pagemate_free_pages(
     })
 }
 
-/// The exact number of free pages, those in the CPUs' caches included. Empty slabs count once
-/// pagemate_shrink has returned them.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn pagemate_free_page_count(pm: *const Pagemate) -> usize {
-    // SAFETY: the caller vouches for the handle.
-    let pm = unsafe { Allocator::of(pm) };
-    let count = pm.and_then(|pm| pm.engine(|engine| engine.free_frames()));
-    count.unwrap_or(0)
-}
-
 /// The bytes that pagemate_malloc can still hand out without the help of hooks: those of free slots,
 /// and of the pages above the reserves. No one request need get them all. 0 without a heap.
 #[unsafe(no_mangle)]

@@ -13,6 +13,7 @@ use pagemate::{Error, FrameRange, MemoryMap};
 
 use crate::error::{Code, PAGEMATE_E_BUSY, Result, status};
 use crate::foreign::{Context, Room, total};
+use crate::parts::{self, need};
 use crate::request::Flags;
 
 /// From this size on, an object's alignment to its own size is worth giving up for memory.
@@ -41,6 +42,10 @@ impl<'m> HeapPlan<'m> {
     pub(crate) fn bytes<S: PageSource + 'static>(self) -> Result<usize> {
         let metadata = self.builder::<S>().metadata_bytes()?;
         total([Room::bytes_for::<Heap<&S>>(), metadata])
+    }
+
+    pub(crate) fn bytes_over<S: PageSource>(self, _: &'static S) -> Result<usize> {
+        self.bytes::<S>()
     }
 
     /// # Safety
@@ -184,6 +189,7 @@ impl<S: PageSource> Objects for Heap<'static, S> {
     }
 
     fn check(&self) -> Result {
+        need(parts::CHECK)?;
         Ok(Heap::check(self)?)
     }
 
@@ -192,6 +198,7 @@ impl<S: PageSource> Objects for Heap<'static, S> {
     }
 
     fn slabinfo(&self, out: &mut dyn fmt::Write) -> fmt::Result {
+        need(parts::REPORTS).or(Err(fmt::Error))?;
         write!(out, "{}", Heap::slabinfo(self))
     }
 
@@ -212,12 +219,14 @@ impl<S: PageSource> Objects for Heap<'static, S> {
     }
 
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize> {
+        need(parts::HOTPLUG)?;
         self.unknown_parts(range).try_fold(0, |sum, part| {
             total([sum, Heap::metadata_bytes_to_add(self, part)?])
         })
     }
 
     fn check_add_range(&self, range: FrameRange) -> Result {
+        need(parts::HOTPLUG)?;
         let check = |part| Heap::check_add_range(self, part, usize::MAX);
         Ok(self.unknown_parts(range).try_for_each(check)?)
     }
@@ -227,6 +236,7 @@ impl<S: PageSource> Objects for Heap<'static, S> {
         range: FrameRange,
         mut room: &'static mut [MaybeUninit<u8>],
     ) -> Result {
+        need(parts::HOTPLUG)?;
         for part in self.unknown_parts(range) {
             let bytes = room.split_off_mut(..Heap::metadata_bytes_to_add(self, part)?);
             // SAFETY: the caller's promise is passed on.

@@ -1,10 +1,14 @@
-//! Every engine on every platform, behind one trait.
+//! Every engine on every platform, behind one type.
+//!
+//! It is an enum and no trait object, whose table would link every method into every kernel.
 
 use core::fmt;
 use core::mem::MaybeUninit;
 
 use pagemate::heap::EngineSource;
 use pagemate::platform::Platform;
+#[cfg(not(target_os = "none"))]
+use pagemate::platform::Threads;
 use pagemate::{
     Engine, Frame, FrameRange, Memory, Mover, NodeId, Report, Request, Reserves, Stats, ZoneInfo,
     report,
@@ -13,226 +17,262 @@ use pagemate::{
 use crate::error::{Code, Result};
 use crate::foreign::Room;
 use crate::objects::{HeapPlan, Objects};
+use crate::parts;
+use crate::platform::{self, Callbacks};
 
 pub(crate) type Textbook<P> = EngineSource<'static, &'static mut (dyn Engine<'static> + Send), P>;
 
 /// A page allocator that CPUs share.
-pub(crate) trait Pages: Sync {
+#[derive(Clone, Copy)]
+pub(crate) enum Pages {
+    Zones(Zoned),
+    Textbook(Classic),
+}
+
+/// The default engine.
+#[derive(Clone, Copy)]
+pub(crate) enum Zoned {
+    Callbacks(&'static Memory<'static, Callbacks>),
+    #[cfg(not(target_os = "none"))]
+    Threads(&'static Memory<'static, Threads>),
+}
+
+/// Any other engine.
+#[derive(Clone, Copy)]
+pub(crate) enum Classic {
+    Callbacks(&'static Textbook<Callbacks>),
+    #[cfg(not(target_os = "none"))]
+    Threads(&'static Textbook<Threads>),
+}
+
+/// A platform that [`Pages`] can hold.
+pub(crate) trait Host: Platform + Copy + 'static {
+    fn new(callbacks: platform::Platform) -> Self;
+    fn zones(memory: &'static Memory<'static, Self>) -> Pages;
+    fn textbook(engine: &'static Textbook<Self>) -> Pages;
+}
+
+macro_rules! host {
+    ($name:ident, $new:expr) => {
+        impl Host for $name {
+            fn new(callbacks: platform::Platform) -> Self {
+                $new(callbacks)
+            }
+
+            fn zones(memory: &'static Memory<'static, Self>) -> Pages {
+                Pages::Zones(Zoned::$name(memory))
+            }
+
+            fn textbook(engine: &'static Textbook<Self>) -> Pages {
+                Pages::Textbook(Classic::$name(engine))
+            }
+        }
+    };
+}
+
+host!(Callbacks, Callbacks);
+#[cfg(not(target_os = "none"))]
+host!(Threads, |_| Threads);
+
+/// Evaluates `$call` with `$it` as what a [`Zoned`] or a [`Classic`] holds.
+macro_rules! on_host {
+    ($kind:ident, $value:expr, |$it:ident| $call:expr) => {
+        match $value {
+            $kind::Callbacks($it) => $call,
+            #[cfg(not(target_os = "none"))]
+            $kind::Threads($it) => $call,
+        }
+    };
+}
+
+/// The same for [`Pages`], with one call for all engines, or the default engine's and the others'.
+macro_rules! on_engine {
+    ($pages:expr, |$it:ident| $call:expr) => {
+        on_engine!($pages, |$it| $call, |$it| $call)
+    };
+    ($pages:expr, |$memory:ident| $zones:expr, |$engine:ident| $textbook:expr) => {
+        match $pages {
+            Pages::Zones(it) if parts::ZONES => on_host!(Zoned, it, |$memory| $zones),
+            Pages::Textbook(it) if parts::TEXTBOOK => on_host!(Classic, it, |$engine| $textbook),
+            _ => Err(Code::UNSUPPORTED),
+        }
+    };
+}
+
+impl Pages {
     /// Allocates exactly the frames that `request` counts.
-    fn alloc(&self, request: &Request) -> Result<Frame>;
-    fn free(&self, first: Frame) -> Result<usize>;
-    fn free_sized(&self, first: Frame, count: usize) -> Result;
-    fn free_range(&self, range: FrameRange) -> Result;
-    fn add_range(
+    #[inline(never)]
+    pub(crate) fn alloc(&self, request: &Request) -> Result<Frame> {
+        on_engine!(*self, |memory| Ok(memory.alloc(*request)?), |engine| {
+            alloc_exactly(engine, request)
+        })
+    }
+
+    /// As [`alloc`](Self::alloc) for one frame with no wishes.
+    #[inline(always)]
+    pub(crate) fn alloc_frame(&self) -> Result<Frame> {
+        on_engine!(*self, |memory| alloc_frame(memory), |engine| {
+            alloc_exactly(engine, &Request::FRAME)
+        })
+    }
+
+    pub(crate) fn free(&self, first: Frame) -> Result<usize> {
+        on_engine!(*self, |it| Ok(Engine::free(&mut { it }, first)?))
+    }
+
+    #[inline(always)]
+    pub(crate) fn free_sized(&self, first: Frame, count: usize) -> Result {
+        on_engine!(*self, |it| free_sized(it, first, count))
+    }
+
+    pub(crate) fn free_range(&self, range: FrameRange) -> Result {
+        on_engine!(*self, |it| Ok(Engine::free_range(&mut { it }, range)?))
+    }
+
+    pub(crate) fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize> {
+        on_engine!(*self, |it| Ok(Engine::metadata_bytes_to_add(&it, range)?))
+    }
+
+    pub(crate) fn add_range(
         &self,
         node: NodeId,
         range: FrameRange,
         room: &'static mut [MaybeUninit<u8>],
-    ) -> Result;
-    /// Shows `look` the engine, for the methods that change nothing.
-    fn inspect(&self, look: &mut dyn FnMut(&dyn Engine<'static>));
-    /// Writes a report. The writer's errors are its own to note.
-    fn report(&self, report: Report, out: &mut dyn fmt::Write) -> Result;
+    ) -> Result {
+        on_engine!(
+            *self,
+            |memory| Ok(memory.add_range_on(node, range, room)?),
+            |engine| Ok(Engine::add_range(&mut { engine }, range, room)?)
+        )
+    }
 
-    fn heap_bytes(&self, plan: HeapPlan) -> Result<usize>;
-    /// See [`HeapPlan::build`].
-    unsafe fn build_heap(
-        &'static self,
+    pub(crate) fn free_frames(&self) -> Result<usize> {
+        on_engine!(*self, |it| Ok(Engine::free_frames(&it)))
+    }
+
+    pub(crate) fn managed_frames(&self) -> Result<usize> {
+        on_engine!(*self, |it| Ok(Engine::managed_frames(&it)))
+    }
+
+    pub(crate) fn for_each_free(&self, visit: &mut dyn FnMut(FrameRange)) -> Result {
+        on_engine!(*self, |it| {
+            Engine::for_each_free(&it, visit);
+            Ok(())
+        })
+    }
+
+    pub(crate) fn check(&self) -> Result {
+        on_engine!(*self, |it| Ok(Engine::check(&it)?))
+    }
+
+    /// Writes a report. The writer's errors are its own to note.
+    pub(crate) fn report(&self, report: Report, out: &mut dyn fmt::Write) -> Result {
+        let written = on_engine!(
+            *self,
+            |memory| Ok(write!(out, "{}", memory.report(report))),
+            |engine| match report {
+                Report::Buddyinfo => Ok(write!(out, "{}", report::buddyinfo(&engine))),
+                Report::Extfrag => Ok(write!(out, "{}", report::extfrag(&engine))),
+                _ => Err(Code::UNSUPPORTED),
+            }
+        );
+        written.map(drop)
+    }
+
+    pub(crate) fn heap_bytes(&self, plan: HeapPlan) -> Result<usize> {
+        on_engine!(*self, |it| plan.bytes_over(it))
+    }
+
+    /// # Safety
+    ///
+    /// As for [`HeapPlan::build`].
+    pub(crate) unsafe fn build_heap(
+        &self,
         plan: HeapPlan,
         room: &mut Room,
-    ) -> Result<&'static dyn Objects>;
-
-    /// As [`alloc`](Self::alloc) for one frame with no wishes.
-    fn alloc_frame(&self) -> Result<Frame> {
-        self.alloc(&Request::FRAME)
+    ) -> Result<&'static dyn Objects> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { on_engine!(*self, |it| plan.build(it, room)) }
     }
 
-    fn zoned(&self) -> Result<&dyn Zoned> {
-        Err(Code::UNSUPPORTED)
+    pub(crate) fn zoned(&self) -> Result<Zoned> {
+        match *self {
+            Self::Zones(zoned) if parts::ZONES => Ok(zoned),
+            _ => Err(Code::UNSUPPORTED),
+        }
     }
+}
+
+// Each engine's fast paths are functions of their own, so that none saves another's registers.
+
+#[inline(never)]
+fn alloc_frame<P: Platform>(memory: &Memory<P>) -> Result<Frame> {
+    Ok(memory.alloc(Request::FRAME)?)
+}
+
+#[inline(never)]
+fn free_sized(mut engine: impl Engine<'static>, first: Frame, count: usize) -> Result {
+    Ok(engine.free_sized(FrameRange::new(first, count))?)
+}
+
+/// Gives back what a textbook engine hands out beyond the count.
+#[inline(never)]
+fn alloc_exactly(mut engine: impl Engine<'static>, request: &Request) -> Result<Frame> {
+    let given = engine.alloc(*request)?;
+    let spare = given.start().number() + request.count()..given.end().number();
+    if !spare.is_empty() {
+        engine.free_range(spare.into())?;
+    }
+    Ok(given.start())
 }
 
 /// The methods of [`Memory`] that no textbook engine has.
-pub(crate) trait Zoned {
-    fn nodes(&self) -> usize;
-    fn stats(&self) -> Stats;
-    fn zone(&self, index: usize) -> Option<ZoneInfo>;
-    fn try_alloc(&self, request: &Request) -> Result<Frame>;
-    fn try_free(&self, first: Frame) -> Result<usize>;
-    fn drain(&self);
-    fn set_reserves(&self, reserves: Reserves);
-    fn background_step(&self, node: NodeId) -> bool;
-    fn compact(&self, mover: &dyn Mover) -> usize;
-    fn move_to_node(&self, first: Frame, node: NodeId, mover: &dyn Mover) -> Result<Frame>;
-    fn offline(&self, range: FrameRange, mover: &dyn Mover) -> Result<usize>;
-    fn online(&self, range: FrameRange) -> Result;
-}
-
-impl<P: Platform + 'static> Pages for Memory<'static, P> {
-    fn alloc(&self, request: &Request) -> Result<Frame> {
-        Ok(Memory::alloc(self, *request)?)
+impl Zoned {
+    pub(crate) fn nodes(self) -> usize {
+        on_host!(Self, self, |it| it.nodes())
     }
 
-    fn alloc_frame(&self) -> Result<Frame> {
-        Ok(Memory::alloc(self, Request::FRAME)?)
+    pub(crate) fn stats(self) -> Stats {
+        on_host!(Self, self, |it| it.stats())
     }
 
-    fn free(&self, first: Frame) -> Result<usize> {
-        Ok(Memory::free(self, first)?)
+    pub(crate) fn zone(self, index: usize) -> Option<ZoneInfo> {
+        on_host!(Self, self, |it| it.zones().nth(index))
     }
 
-    fn free_sized(&self, first: Frame, count: usize) -> Result {
-        Ok(Memory::free_sized(self, FrameRange::new(first, count))?)
+    pub(crate) fn try_alloc(self, request: &Request) -> Result<Frame> {
+        Ok(on_host!(Self, self, |it| it.try_alloc(*request))?)
     }
 
-    fn free_range(&self, range: FrameRange) -> Result {
-        Ok(Memory::free_range(self, range)?)
+    pub(crate) fn try_free(self, first: Frame) -> Result<usize> {
+        Ok(on_host!(Self, self, |it| it.try_free(first))?)
     }
 
-    fn add_range(
-        &self,
-        node: NodeId,
-        range: FrameRange,
-        room: &'static mut [MaybeUninit<u8>],
-    ) -> Result {
-        Ok(self.add_range_on(node, range, room)?)
+    pub(crate) fn drain(self) {
+        on_host!(Self, self, |it| it.drain());
     }
 
-    fn inspect(&self, look: &mut dyn FnMut(&dyn Engine<'static>)) {
-        look(self);
+    pub(crate) fn set_reserves(self, reserves: Reserves) {
+        on_host!(Self, self, |it| it.set_reserves(reserves));
     }
 
-    fn report(&self, report: Report, out: &mut dyn fmt::Write) -> Result {
-        let _ = write!(out, "{}", Memory::report(self, report));
-        Ok(())
+    pub(crate) fn background_step(self, node: NodeId) -> bool {
+        on_host!(Self, self, |it| it.background_step(node))
     }
 
-    fn heap_bytes(&self, plan: HeapPlan) -> Result<usize> {
-        plan.bytes::<Self>()
+    pub(crate) fn compact(self, mover: &dyn Mover) -> usize {
+        on_host!(Self, self, |it| it.compact(mover))
     }
 
-    unsafe fn build_heap(
-        &'static self,
-        plan: HeapPlan,
-        room: &mut Room,
-    ) -> Result<&'static dyn Objects> {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { plan.build(self, room) }
+    pub(crate) fn move_to_node(self, first: Frame, to: NodeId, mover: &dyn Mover) -> Result<Frame> {
+        Ok(on_host!(Self, self, |it| it.move_to_node(first, to, mover))?)
     }
 
-    fn zoned(&self) -> Result<&dyn Zoned> {
-        Ok(self)
-    }
-}
-
-impl<P: Platform> Zoned for Memory<'static, P> {
-    fn nodes(&self) -> usize {
-        Memory::nodes(self)
+    pub(crate) fn offline(self, range: FrameRange, mover: &dyn Mover) -> Result<usize> {
+        Ok(on_host!(Self, self, |it| it.offline(range, mover))?)
     }
 
-    fn stats(&self) -> Stats {
-        Memory::stats(self)
-    }
-
-    fn zone(&self, index: usize) -> Option<ZoneInfo> {
-        self.zones().nth(index)
-    }
-
-    fn try_alloc(&self, request: &Request) -> Result<Frame> {
-        Ok(Memory::try_alloc(self, *request)?)
-    }
-
-    fn try_free(&self, first: Frame) -> Result<usize> {
-        Ok(Memory::try_free(self, first)?)
-    }
-
-    fn drain(&self) {
-        Memory::drain(self);
-    }
-
-    fn set_reserves(&self, reserves: Reserves) {
-        Memory::set_reserves(self, reserves);
-    }
-
-    fn background_step(&self, node: NodeId) -> bool {
-        Memory::background_step(self, node)
-    }
-
-    fn compact(&self, mover: &dyn Mover) -> usize {
-        Memory::compact(self, mover)
-    }
-
-    fn move_to_node(&self, first: Frame, node: NodeId, mover: &dyn Mover) -> Result<Frame> {
-        Ok(Memory::move_to_node(self, first, node, mover)?)
-    }
-
-    fn offline(&self, range: FrameRange, mover: &dyn Mover) -> Result<usize> {
-        Ok(Memory::offline(self, range, mover)?)
-    }
-
-    fn online(&self, range: FrameRange) -> Result {
-        Ok(Memory::online(self, range)?)
-    }
-}
-
-impl<P: Platform + 'static> Pages for Textbook<P> {
-    fn alloc(&self, request: &Request) -> Result<Frame> {
-        let mut engine = self;
-        let given = Engine::alloc(&mut engine, *request)?;
-        let spare = given.start().number() + request.count()..given.end().number();
-        if !spare.is_empty() {
-            Engine::free_range(&mut engine, spare.into())?;
-        }
-        Ok(given.start())
-    }
-
-    fn free(&self, first: Frame) -> Result<usize> {
-        Ok(Engine::free(&mut &*self, first)?)
-    }
-
-    fn free_sized(&self, first: Frame, count: usize) -> Result {
-        Ok(Engine::free_sized(
-            &mut &*self,
-            FrameRange::new(first, count),
-        )?)
-    }
-
-    fn free_range(&self, range: FrameRange) -> Result {
-        Ok(Engine::free_range(&mut &*self, range)?)
-    }
-
-    fn add_range(
-        &self,
-        _: NodeId,
-        range: FrameRange,
-        room: &'static mut [MaybeUninit<u8>],
-    ) -> Result {
-        Ok(Engine::add_range(&mut &*self, range, room)?)
-    }
-
-    fn inspect(&self, look: &mut dyn FnMut(&dyn Engine<'static>)) {
-        look(&self);
-    }
-
-    fn report(&self, report: Report, out: &mut dyn fmt::Write) -> Result {
-        let _ = match report {
-            Report::Buddyinfo => write!(out, "{}", report::buddyinfo(&self)),
-            Report::Extfrag => write!(out, "{}", report::extfrag(&self)),
-            _ => return Err(Code::UNSUPPORTED),
-        };
-        Ok(())
-    }
-
-    fn heap_bytes(&self, plan: HeapPlan) -> Result<usize> {
-        plan.bytes::<Self>()
-    }
-
-    unsafe fn build_heap(
-        &'static self,
-        plan: HeapPlan,
-        room: &mut Room,
-    ) -> Result<&'static dyn Objects> {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { plan.build(self, room) }
+    pub(crate) fn online(self, range: FrameRange) -> Result {
+        Ok(on_host!(Self, self, |it| it.online(range))?)
     }
 }

@@ -5,36 +5,30 @@ use core::ptr;
 
 use pagemate::classic::{Fit, FitRule, List, Tree};
 use pagemate::heap::{HeapSettings, Misuse};
-use pagemate::{
-    Builder, Engine, FrameRange, Memory, MemoryMap, NodeId, Order, PageSize, ZoneLimits,
-};
+use pagemate::{Builder, Engine, FrameRange, Memory, MemoryMap, Order, PageSize, ZoneLimits};
 
 use crate::config::{self, Config, Hooks, PAGEMATE_NO_HEAP, Reserves};
 use crate::error::{Code, Result};
 use crate::foreign::{Context, Growing, Room, Sealed, total};
 use crate::handle::{Allocator, Mapping};
 use crate::objects::HeapPlan;
-use crate::pages::{Pages, Textbook};
+use crate::pages::{Host, Pages, Textbook};
+use crate::parts::{self, need};
 use crate::platform::{Callbacks, Platform};
 use crate::request::{Flags, PAGEMATE_DEBUG, PAGEMATE_NO_FS, PAGEMATE_NO_IO};
 
-/// The library's trait, for a platform that borrows nothing.
-trait Host: pagemate::platform::Platform + Copy + 'static {}
-
-impl<P: pagemate::platform::Platform + Copy + 'static> Host for P {}
-
-/// Evaluates `$call` with `$host` as the platform of `$plan`. Each is compiled by itself, so that a
+/// Evaluates `$call` with `$host` as the platform's type. Each is compiled by itself, so that a
 /// program's threads pay nothing for the callbacks that a kernel needs.
 macro_rules! on_host {
     ($plan:expr, |$host:ident| $call:expr) => {
-        match $plan.platform {
+        match $plan.config.platform.is_null() {
             #[cfg(not(target_os = "none"))]
-            None => {
-                let $host = pagemate::platform::Threads;
+            true => {
+                type $host = pagemate::platform::Threads;
                 $call
             }
-            platform => {
-                let $host = Callbacks(platform.unwrap_or_default());
+            _ => {
+                type $host = Callbacks;
                 $call
             }
         }
@@ -49,32 +43,37 @@ enum Kind {
     Fit(FitRule),
 }
 
-/// A [`Config`] that has been read and validated.
+/// A [`Config`] that has been validated, and whose pointers are good during `'m`.
+///
+/// A boot stack is small. So what the pointers lead to is read when it is needed, and each step
+/// that has large values is a function of its own.
 pub(crate) struct Plan<'m> {
     pub(crate) map: MemoryMap<'m>,
-    pub(crate) mapping: Mapping,
+    config: Config,
     kind: Kind,
     top: Order,
-    cpus: usize,
-    nodes: usize,
-    cache_batch: usize,
-    tasks_in_hooks: u16,
-    limits: ZoneLimits,
-    reserves: pagemate::Reserves,
-    distances: &'m [u8],
-    cpu_nodes: &'m [NodeId],
-    platform: Option<Platform>,
-    hooks: Hooks,
-    with_heap: bool,
-    heap_settings: HeapSettings<'static>,
 }
 
 impl<'m> Plan<'m> {
+    /// What `work` makes of the plan for `config`.
+    ///
     /// # Safety
     ///
     /// `config` and the pointers in it are null, or lead to what they describe during `'m`.
+    #[inline(always)]
+    pub(crate) unsafe fn with<R>(
+        config: *const Config,
+        work: impl FnOnce(&mut Self) -> Result<R>,
+    ) -> Result<R> {
+        // SAFETY: the caller's promise is passed on.
+        match &mut unsafe { Self::read(config) } {
+            Ok(plan) => plan.validate().and_then(|()| work(plan)),
+            Err(code) => Err(*code),
+        }
+    }
+
     #[inline(never)]
-    pub(crate) unsafe fn read(config: *const Config) -> Result<Self> {
+    unsafe fn read(config: *const Config) -> Result<Self> {
         // SAFETY: the caller vouches for every pointer.
         let config = unsafe { Config::read(config)? };
         let page_size = match config.page_size {
@@ -82,94 +81,122 @@ impl<'m> Plan<'m> {
             bytes => PageSize::new(bytes).ok_or(Code::BAD_SETTING)?,
         };
         let (kind, top) = engine_of(&config)?;
-        let mut flags = Flags(config.flags);
-        let with_heap = !flags.take(PAGEMATE_NO_HEAP);
-        let heap_settings = HeapSettings::new()
-            .cpus(config.cpus.max(1))
-            .expect_bytes(config.expect_bytes)
-            .debug(flags.take(PAGEMATE_DEBUG))
-            .urgency(flags.urgency().unwrap_or_default());
-        flags.finish()?;
-        let highmem = Some(config.highmem_from).filter(|&address| address != 0);
-        // SAFETY: the caller vouches for every pointer.
-        let plan = unsafe {
-            let (distances, cpu_nodes) = config.topology()?;
-            Self {
-                map: config::memory_map(config.regions, config.region_count, page_size)?,
-                mapping: Mapping {
-                    page_size,
-                    direct_map: config.direct_map,
-                    end: highmem.and_then(|address| page_size.frame_at(address)),
-                },
-                kind,
-                top,
-                cpus: config.cpus.max(1),
-                nodes: config.nodes.max(1),
-                cache_batch: config.cache_batch,
-                tasks_in_hooks: config.tasks_in_hooks.try_into().map_err(|_| Code::LIMIT)?,
-                limits: config.zone_limits(),
-                reserves: Reserves::translate(config.reserves)?,
-                distances,
-                cpu_nodes,
-                platform: Platform::read_optional(config.platform)?,
-                hooks: Hooks::read_optional(config.hooks)?.unwrap_or_default(),
-                with_heap,
-                heap_settings,
-            }
-        };
-        plan.validate().map(|()| plan)
+        Ok(Self {
+            // SAFETY: as above.
+            map: unsafe { config::memory_map(config.regions, config.region_count, page_size)? },
+            config,
+            kind,
+            top,
+        })
     }
 
+    #[inline(never)]
     fn validate(&self) -> Result {
-        self.platform.as_ref().map_or(Ok(()), Platform::validate)?;
-        let needs_zones = self.hooks.need_zones()
-            || self.limits != ZoneLimits::NONE
-            || self.reserves != pagemate::Reserves::NONE;
-        if needs_zones && self.kind != Kind::Zones {
-            return Err(Code::UNSUPPORTED);
-        }
-        if self.hooks.safe_under & !((PAGEMATE_NO_FS | PAGEMATE_NO_IO) as usize) != 0 {
+        let _ = self.heap_settings()?;
+        self.platform()?
+            .as_ref()
+            .map_or(Ok(()), Platform::validate)?;
+        borrow(&self.builder::<Callbacks>())?;
+        let hooks = self.hooks()?;
+        let needs_zones = hooks.need_zones()
+            || self.config.zone_limits() != ZoneLimits::NONE
+            || !self.config.reserves.is_null();
+        need(!needs_zones || self.kind == Kind::Zones)?;
+        need(!hooks.need_zones() || parts::POLICIES)?;
+        if hooks.safe_under & !((PAGEMATE_NO_FS | PAGEMATE_NO_IO) as usize) != 0 {
             return Err(Code::BAD_ARGUMENT);
         }
-        let mapping = &self.mapping;
+        let mapping = self.mapping();
         let aligned = mapping.direct_map.is_multiple_of(mapping.page_size.bytes());
-        if !aligned || self.with_heap && mapping.end.is_some() {
+        if !aligned || self.has_heap() && mapping.end.is_some() {
             return Err(Code::BAD_SETTING);
         }
         Ok(())
     }
 
-    /// Sets `bytes` of `map` aside for the metadata, where the engine would put its own.
-    pub(crate) fn carve(
-        &self,
-        map: MemoryMap<'m>,
-        bytes: usize,
-    ) -> Result<(FrameRange, MemoryMap<'m>)> {
-        Ok(match self.kind {
-            Kind::Zones => self.limits.carve(map, bytes)?,
-            _ => map.carve(bytes)?,
-        })
+    pub(crate) fn mapping(&self) -> Mapping {
+        let page_size = self.map.page_size();
+        let highmem = Some(self.config.highmem_from).filter(|&address| address != 0);
+        Mapping {
+            page_size,
+            direct_map: self.config.direct_map,
+            end: highmem.and_then(|address| page_size.frame_at(address)),
+        }
+    }
+
+    fn platform(&self) -> Result<Option<Platform>> {
+        // SAFETY: a plan's pointers are good.
+        unsafe { Platform::read_optional(self.config.platform) }
+    }
+
+    fn hooks(&self) -> Result<Hooks> {
+        // SAFETY: a plan's pointers are good.
+        Ok(unsafe { Hooks::read_optional(self.config.hooks)? }.unwrap_or_default())
+    }
+
+    fn has_heap(&self) -> bool {
+        parts::HEAP && self.config.flags & PAGEMATE_NO_HEAP == 0
+    }
+
+    fn heap_settings(&self) -> Result<HeapSettings<'static>> {
+        let mut flags = Flags(self.config.flags & !PAGEMATE_NO_HEAP);
+        let settings = HeapSettings::new()
+            .cpus(self.config.cpus.max(1))
+            .expect_bytes(self.config.expect_bytes)
+            .debug(flags.take(PAGEMATE_DEBUG))
+            .urgency(flags.urgency().unwrap_or_default());
+        flags.finish().map(|()| settings)
+    }
+
+    /// Takes room for the metadata out of the map, where the engine would put its own. Returns its
+    /// frames.
+    #[inline(never)]
+    pub(crate) fn carve(&mut self) -> Result<FrameRange> {
+        let (whole, mut bytes) = (self.map, self.bytes()?);
+        // What is left can need more than the whole did, where a range is cut differently.
+        loop {
+            let front;
+            (front, self.map) = match self.kind {
+                Kind::Zones if parts::ZONES => self.config.zone_limits().carve(whole, bytes)?,
+                _ if parts::TEXTBOOK => whole.carve(bytes)?,
+                _ => return Err(Code::UNSUPPORTED),
+            };
+            let needed = self.bytes()?;
+            if needed <= bytes {
+                return Ok(front);
+            }
+            bytes = needed;
+        }
     }
 
     /// The bytes that [`build`](Self::build) needs.
+    #[inline(never)]
     pub(crate) fn bytes(&self) -> Result<usize> {
-        let own = Room::bytes_for::<Allocator>() + bytes_like(&misuse_hook(&self.hooks));
-        total([own, on_host!(self, |host| self.bytes_on(host))?])
+        let own = Room::bytes_for::<Allocator>() + bytes_like(&misuse_hook(&Hooks::default()));
+        total([own, on_host!(self, |P| self.bytes_on::<P>())?])
     }
 
-    fn bytes_on<P: Host>(&self, host: P) -> Result<usize> {
-        let heap = self.with_heap.then(|| self.heap_plan(self.heap_settings));
+    fn bytes_on<P: Host>(&self) -> Result<usize> {
+        let heap = self.has_heap().then(|| self.heap_settings()).transpose()?;
+        let heap = heap.map(|settings| self.heap_plan(settings));
         let engine = match self.kind {
-            Kind::Zones => {
+            Kind::Zones if parts::ZONES => {
                 return total([
                     Room::bytes_for::<Memory<P>>(),
-                    self.builder(host).metadata_bytes()?,
+                    borrow(&self.builder::<P>())?.metadata_bytes()?,
                     heap.map_or(Ok(0), HeapPlan::bytes::<Memory<P>>)?,
                 ]);
             }
-            Kind::List => [Room::bytes_for::<List>(), List::metadata_bytes(self.map)?],
-            Kind::Tree => [Room::bytes_for::<Tree>(), Tree::metadata_bytes(self.map)?],
-            Kind::Fit(_) => [Room::bytes_for::<Fit>(), Fit::metadata_bytes(self.map)?],
+            Kind::List if parts::LIST => {
+                [Room::bytes_for::<List>(), List::metadata_bytes(self.map)?]
+            }
+            Kind::Tree if parts::TREE => {
+                [Room::bytes_for::<Tree>(), Tree::metadata_bytes(self.map)?]
+            }
+            Kind::Fit(_) if parts::FIT => {
+                [Room::bytes_for::<Fit>(), Fit::metadata_bytes(self.map)?]
+            }
+            _ => return Err(Code::UNSUPPORTED),
         };
         total([
             total(engine)?,
@@ -183,37 +210,54 @@ impl<'m> Plan<'m> {
     ///
     /// With a heap, the map's usable frames are memory at the direct map that nothing else uses.
     pub(crate) unsafe fn build(&self, room: &mut Room) -> Result<&'static Allocator> {
-        let allocator = on_host!(self, |host| match self.kind {
-            Kind::Zones => self.build_zones(host, room),
-            _ => self.build_textbook(host, room),
-        })?;
-        if self.with_heap {
-            let plan = self.heap_plan(allocator.heap_settings);
+        let allocator = on_host!(self, |P| self.build_on::<P>(room))?;
+        if self.has_heap() {
             // SAFETY: the caller vouches for the memory.
-            let heap = unsafe { allocator.pages.build_heap(plan, room)? };
-            allocator.heap.set(Some(heap));
+            unsafe { self.build_heap(allocator, room)? };
         }
         allocator.seal.set(Allocator::seal(allocator));
         Ok(allocator)
     }
 
     #[inline(never)]
-    fn build_zones<P: Host>(&self, host: P, room: &mut Room) -> Result<&'static Allocator> {
-        let builder = self.builder(host);
-        let metadata = room.take(builder.metadata_bytes()?)?;
-        let memory = &*room.put(builder.build(metadata)?)?;
-        let allocator = self.allocator(memory, room)?;
-        memory.set_hooks(allocator);
+    unsafe fn build_heap(&self, allocator: &Allocator, room: &mut Room) -> Result {
+        let plan = self.heap_plan(allocator.heap_settings);
+        // SAFETY: the caller's promise is passed on.
+        let heap = unsafe { allocator.pages.build_heap(plan, room)? };
+        allocator.heap.set(Some(heap));
+        Ok(())
+    }
+
+    fn build_on<P: Host>(&self, room: &mut Room) -> Result<&'static Allocator> {
+        if self.kind != Kind::Zones {
+            need(parts::TEXTBOOK)?;
+            return self.allocator(self.build_textbook::<P>(room)?, room);
+        }
+        need(parts::ZONES)?;
+        let memory = self.build_zones::<P>(room)?;
+        let allocator = self.allocator(P::zones(memory), room)?;
+        if parts::POLICIES {
+            memory.set_hooks(allocator);
+        }
         Ok(allocator)
     }
 
     #[inline(never)]
-    fn build_textbook<P: Host>(&self, host: P, room: &mut Room) -> Result<&'static Allocator> {
+    fn build_zones<P: Host>(&self, room: &mut Room) -> Result<&'static Memory<'static, P>> {
+        let builder = self.builder::<P>()?;
+        let metadata = room.take(builder.metadata_bytes()?)?;
+        let place = room.place()?;
+        Ok(place.write(builder.build(metadata)?))
+    }
+
+    #[inline(never)]
+    fn build_textbook<P: Host>(&self, room: &mut Room) -> Result<Pages> {
         let engine = self.textbook_engine(room)?;
         let metadata = room.take(Textbook::<P>::metadata_bytes(self.map)?)?;
+        let host = P::new(self.platform()?.unwrap_or_default());
         // SAFETY: the engine is the library's own.
         let shared = unsafe { Textbook::new(engine, host, self.map, metadata)? };
-        self.allocator(room.put(shared)?, room)
+        Ok(P::textbook(room.put(shared)?))
     }
 
     #[inline(never)]
@@ -223,62 +267,76 @@ impl<'m> Plan<'m> {
     ) -> Result<&'static mut (dyn Engine<'static> + Send)> {
         let map = self.map;
         Ok(match self.kind {
-            Kind::Zones => return Err(Code::UNSUPPORTED),
-            Kind::List => {
+            Kind::List if parts::LIST => {
                 let metadata = room.take(List::metadata_bytes(map)?)?;
                 room.put(List::new(map, self.top, metadata)?)?
             }
-            Kind::Tree => {
+            Kind::Tree if parts::TREE => {
                 let metadata = room.take(Tree::metadata_bytes(map)?)?;
                 room.put(Tree::new(map, self.top, metadata)?)?
             }
-            Kind::Fit(rule) => {
+            Kind::Fit(rule) if parts::FIT => {
                 let metadata = room.take(Fit::metadata_bytes(map)?)?;
                 room.put(Fit::new(map, rule, metadata)?)?
             }
+            _ => return Err(Code::UNSUPPORTED),
         })
     }
 
     /// An allocator that has neither a heap nor a seal yet.
-    fn allocator(&self, pages: &'static dyn Pages, room: &mut Room) -> Result<&'static Allocator> {
-        let on_misuse = room.put(misuse_hook(&self.hooks))?;
+    #[inline(never)]
+    fn allocator(&self, pages: Pages, room: &mut Room) -> Result<&'static Allocator> {
+        let (hooks, mut heap_settings) = (self.hooks()?, self.heap_settings()?);
+        if parts::HEAP {
+            heap_settings = heap_settings.on_misuse(room.put(misuse_hook(&hooks))?);
+        }
         Ok(room.put(Allocator {
             seal: Cell::new(0),
             heap: Cell::new(None),
             pages,
-            mapping: self.mapping,
+            mapping: self.mapping(),
             top: self.top,
-            hooks: self.hooks,
-            heap_settings: self.heap_settings.on_misuse(on_misuse),
+            hooks,
+            heap_settings,
         })?)
     }
 
-    fn builder<P: Host>(&self, host: P) -> Builder<'m, P> {
-        let builder = Memory::builder(self.map, host)
-            .cpus(self.cpus)
-            .nodes(self.nodes)
+    #[inline(never)]
+    fn builder<P: Host>(&self) -> Result<Builder<'m, P>> {
+        let config = &self.config;
+        // SAFETY: a plan's pointers are good.
+        let ((distances, cpu_nodes), reserves) =
+            unsafe { (config.topology()?, Reserves::translate(config.reserves)?) };
+        let builder = Memory::builder(self.map, P::new(self.platform()?.unwrap_or_default()))
+            .cpus(config.cpus.max(1))
+            .nodes(config.nodes.max(1))
             .top_order(self.top)
-            .zones(self.limits)
-            .reserves(self.reserves)
-            .distances(self.distances)
-            .cpu_nodes(self.cpu_nodes);
-        let builder = match self.tasks_in_hooks {
+            .zones(config.zone_limits())
+            .reserves(reserves)
+            .distances(distances)
+            .cpu_nodes(cpu_nodes);
+        let builder = match config.tasks_in_hooks {
             0 => builder,
-            tasks => builder.tasks_in_hooks(tasks),
+            tasks => builder.tasks_in_hooks(tasks.try_into().map_err(|_| Code::LIMIT)?),
         };
-        match self.cache_batch {
+        Ok(match config.cache_batch {
             0 => builder,
             frames => builder.cache_batch(frames),
-        }
+        })
     }
 
     fn heap_plan(&self, settings: HeapSettings<'static>) -> HeapPlan<'m> {
         HeapPlan {
             map: self.map,
             settings,
-            direct_map: self.mapping.direct_map,
+            direct_map: self.config.direct_map,
         }
     }
+}
+
+/// As `?` would, without a second copy of the value on the stack.
+fn borrow<T>(result: &Result<T>) -> Result<&T> {
+    result.as_ref().map_err(|&code| code)
 }
 
 /// The engine that `config` names, and its top order.

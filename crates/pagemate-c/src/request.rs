@@ -8,6 +8,7 @@ use pagemate::{Frame, MigrateType, NodeId, NodeSet, Order, Restriction, Urgency,
 
 use crate::error::{Code, PAGEMATE_E_NO_SUCH_NODE, PAGEMATE_E_TOO_LARGE, Result};
 use crate::foreign::Growing;
+use crate::parts;
 
 /// Migrate type: the owner can move it, through the move_frames hook. Default: unmovable.
 pub const PAGEMATE_MOVABLE: c_uint = 0x1;
@@ -200,7 +201,7 @@ impl Request {
     pub(crate) fn skips_the_hooks(&self) -> bool {
         let cannot_block =
             PAGEMATE_NO_WAIT | PAGEMATE_ATOMIC | PAGEMATE_OOM_VICTIM | PAGEMATE_RECLAIMER;
-        self.flags & (cannot_block | PAGEMATE_AT) != 0
+        !parts::POLICIES || self.flags & (cannot_block | PAGEMATE_AT) != 0
     }
 
     /// The same in the library's terms. It is a block's request if `as_block` and the flags allow.

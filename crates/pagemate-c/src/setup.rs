@@ -17,6 +17,7 @@ const MOST_THREADS: usize = if cfg!(target_os = "none") { 1 } else { 64 };
 
 /// Manages mapped memory in 4 KiB pages, with its metadata at the front. `base` and `length` need
 /// no alignment. NULL if too small, and then nothing is written.
+#[cfg(feature = "heap")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_create_in(base: *mut c_void, length: usize) -> *mut Pagemate {
     // SAFETY: the caller lends the memory.
@@ -48,15 +49,19 @@ unsafe fn create_in(base: *mut c_void, length: usize) -> Result<&'static Allocat
             expect_bytes: length,
             ..Config::default()
         };
-        // SAFETY: the one pointer in the description is good.
-        let plan = unsafe { Plan::read(&raw const config)? };
-        if plan.map.usable_frames() == 0 {
-            return Err(Room::TOO_SMALL);
-        }
-        let needed = plan.bytes()?;
-        if needed <= front {
+        let mut needed = 0;
+        let try_front = |plan: &mut Plan| {
+            if plan.map.usable_frames() == 0 {
+                return Err(Room::TOO_SMALL);
+            }
+            needed = plan.bytes()?;
             // SAFETY: the front and the map are distinct parts of the memory that is lent.
-            return unsafe { plan.build(&mut Room::new(base, front, needed)?) };
+            let build = || unsafe { plan.build(&mut Room::new(base, front, needed)?) };
+            (needed <= front).then(build).transpose()
+        };
+        // SAFETY: the one pointer in the description is good.
+        if let Some(allocator) = unsafe { Plan::with(&raw const config, try_front)? } {
+            return Ok(allocator);
         }
         front = needed;
     }
@@ -69,7 +74,7 @@ pub unsafe extern "C" fn pagemate_metadata_bytes(
     bytes: *mut usize,
 ) -> c_int {
     // SAFETY: the caller vouches for both pointers.
-    status(|| unsafe { deliver(bytes, || Plan::read(config)?.bytes()) })
+    status(|| unsafe { deliver(bytes, || Plan::with(config, |plan| plan.bytes())) })
 }
 
 /// Sets an allocator up in `metadata`, which stays lent and lies outside the usable regions, and
@@ -85,9 +90,7 @@ pub unsafe extern "C" fn pagemate_build(
     // SAFETY: the caller vouches for every pointer, and for the memory.
     status(|| unsafe {
         deliver(pm, || {
-            let plan = Plan::read(config)?;
-            let room = &mut Room::new(metadata, bytes, plan.bytes()?)?;
-            plan.build(room).map(Allocator::handle)
+            Plan::with(config, |plan| build(plan, metadata, bytes))
         })
     })
 }
@@ -101,34 +104,35 @@ pub unsafe extern "C" fn pagemate_build_in_place(
     pm: *mut *mut Pagemate,
 ) -> c_int {
     // SAFETY: the caller vouches for every pointer, and for the memory.
-    status(|| unsafe { deliver(pm, || build_in_place(config).map(Allocator::handle)) })
+    status(|| unsafe { deliver(pm, || Plan::with(config, |plan| build_in_place(plan))) })
 }
 
-unsafe fn build_in_place(config: *const Config) -> Result<&'static Allocator> {
-    // SAFETY: the caller vouches for the description.
-    let mut plan = unsafe { Plan::read(config)? };
-    let (whole, mut bytes) = (plan.map, plan.bytes()?);
-    // What is left of the map can need more than the whole did, where a range is cut differently.
-    loop {
-        let front;
-        (front, plan.map) = plan.carve(whole, bytes)?;
-        if plan.mapping.mapped(front) != front {
-            return Err(Room::TOO_SMALL);
-        }
-        let needed = plan.bytes()?;
-        if needed <= bytes {
-            let metadata = plan.mapping.pointer_to(front.start());
-            if metadata.is_null() {
-                return Err(Code::BAD_SETTING);
-            }
-            // SAFETY: the front is mapped, and no longer part of the map.
-            return unsafe { plan.build(&mut Room::new(metadata, bytes, needed)?) };
-        }
-        bytes = needed;
+/// # Safety
+///
+/// The map's usable frames are lent.
+unsafe fn build_in_place(plan: &mut Plan) -> Result<*mut Pagemate> {
+    let (front, mapping) = (plan.carve()?, plan.mapping());
+    if mapping.mapped(front) != front {
+        return Err(Room::TOO_SMALL);
     }
+    let metadata = mapping.pointer_to(front.start());
+    if metadata.is_null() {
+        return Err(Code::BAD_SETTING);
+    }
+    // SAFETY: the front is mapped, holds these bytes, and is no longer part of the map.
+    unsafe { build(plan, metadata, usize::MAX) }
+}
+
+/// # Safety
+///
+/// As for [`Plan::build`] and [`Room::new`].
+unsafe fn build(plan: &Plan, metadata: *mut c_void, bytes: usize) -> Result<*mut Pagemate> {
+    // SAFETY: the caller's promises are passed on.
+    unsafe { plan.build(&mut Room::new(metadata, bytes, plan.bytes()?)?) }.map(Allocator::handle)
 }
 
 /// Stores in `bytes` how much metadata pagemate_heap_build needs for these regions.
+#[cfg(feature = "heap")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_heap_metadata_bytes(
     pm: *const Pagemate,
@@ -147,6 +151,7 @@ pub unsafe extern "C" fn pagemate_heap_metadata_bytes(
 /// Gives a heap to an allocator that was built with PAGEMATE_NO_HEAP, once its memory is mapped.
 /// The regions cover all of it that lies below highmem_from. `metadata` stays lent, and may be
 /// pages of this allocator. No other call on `pm` may run meanwhile.
+#[cfg(feature = "heap")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_heap_build(
     pm: *mut Pagemate,
