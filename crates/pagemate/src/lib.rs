@@ -11,6 +11,7 @@
 //! | turn on zones and watermarks | [`ZoneLimits`], [`Reserves`] |
 //! | make room when memory is short | [`Hooks`], [`Mover`], [`reclaim`] |
 //! | count references to pages, and lock them | [`page`] |
+//! | work with boot loaders, page-table crates and drivers | [`interop`] |
 //! | study or teach the textbook allocators | [`classic`] |
 //!
 //! An allocator is a value over metadata that its caller lends. The library needs no heap, never
@@ -66,6 +67,8 @@ mod slab;
 mod frames;
 
 pub mod heap;
+
+pub mod interop;
 
 pub use engine::Engine;
 pub use error::{Broken, Error, Invariant, Limit, Scarcity};
