@@ -2,11 +2,12 @@
 
 use core::arch::{asm, global_asm};
 use core::fmt;
+use core::ops::Range;
 
 pub const HARTS: usize = 4;
 
 /// In `sstatus`: interrupts are on.
-pub const INTERRUPTS_ON: usize = 1 << 1;
+const INTERRUPTS_ON: usize = 1 << 1;
 /// In `sie`: the timer interrupts.
 const TIMER_ON: usize = 1 << 5;
 const TIMER_CAUSE: usize = 1 << 63 | 5;
@@ -27,8 +28,13 @@ global_asm!(
 
 unsafe extern "C" {
     safe static _start: u8;
-    pub safe static kernel_start: u8;
-    pub safe static kernel_end: u8;
+    safe static kernel_start: u8;
+    safe static kernel_end: u8;
+}
+
+/// Where the kernel lies, with its stacks.
+pub fn image() -> Range<u64> {
+    &raw const kernel_start as u64..&raw const kernel_end as u64
 }
 
 /// The number of the running hart.

@@ -17,8 +17,7 @@ use fdt::Fdt;
 use pagemate::{Report, Request};
 
 use machine::{Console, HARTS};
-use memory::{heap, pages};
-use work::{Block, Hoard};
+use work::{Block, Hoard, heap, pages};
 
 macro_rules! println {
     ($($arguments:tt)*) => { _ = writeln!(Console, $($arguments)*) };
@@ -30,7 +29,7 @@ static HOARDED: AtomicUsize = AtomicUsize::new(0);
 extern "C" fn first_hart(blob: *const u8) -> ! {
     // SAFETY: OpenSBI passes a device tree, and `memory::init` reserves it.
     let tree = unsafe { Fdt::from_ptr(blob) }.expect("bad device tree");
-    memory::init(&tree, blob.addr()).expect("cannot set memory up");
+    memory::init(&tree, blob as u64, machine::image()).expect("cannot set memory up");
     let free = pages().free_frames();
     println!("\npagemate: {free} pages free, {HARTS} harts");
     misbehave(tree.chosen().bootargs());

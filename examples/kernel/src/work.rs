@@ -8,10 +8,25 @@ use core::hint::black_box;
 use core::slice;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use pagemate::{Frame, Order, Request, Urgency};
+use pagemate::platform::{RiscvSupervisor, ThreadPointer};
+use pagemate::{Frame, Memory, Order, Request, Urgency, heap::Heap};
 
 use crate::machine::{HARTS, hart};
-use crate::memory::{PAGE, pages, pointer_to};
+use crate::memory::HEAP;
+
+type Pages = Memory<'static, RiscvSupervisor<ThreadPointer>>;
+
+pub fn heap() -> &'static Heap<'static, Pages> {
+    HEAP.get().expect("memory is not set up yet")
+}
+
+pub fn pages() -> &'static Pages {
+    heap().source()
+}
+
+fn pointer_to<T>(frame: Frame) -> *mut T {
+    heap().pointer_to(frame).unwrap().as_ptr().cast()
+}
 
 /// For each hart, the timer interrupts that got both a page and an object.
 pub static TICKS: [AtomicUsize; HARTS] = [const { AtomicUsize::new(0) }; HARTS];
@@ -28,7 +43,7 @@ impl Block {
         static TAGS: AtomicUsize = AtomicUsize::new(1);
         let tag = TAGS.fetch_add(1, Relaxed);
         let first = pages().alloc(request).ok()?;
-        let length = request.count() * PAGE.bytes() / size_of::<usize>();
+        let length = request.count() * pages().page_size().bytes() / size_of::<usize>();
         // SAFETY: these pages are ours until `drop`.
         let words = unsafe { slice::from_raw_parts_mut(pointer_to(first), length) };
         words.fill(tag);
