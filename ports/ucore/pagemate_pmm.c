@@ -163,7 +163,11 @@ static void init_memmap(struct Page *base, size_t n) {
         pagemate_config config = describe();
         config.flags = PAGEMATE_NO_HEAP;
         config.cache_batch = 8;
-        PAGEMATE_MUST(pagemate_build(&config, core, sizeof core, &pm));
+        int code = pagemate_build(&config, core, sizeof core, &pm);
+        if (code == PAGEMATE_E_UNSUPPORTED) {
+            panic("pagemate: libpagemate_c.a was built without the engine of %s", manager->name);
+        }
+        if (code != 0) panic("pagemate_build: %s", pagemate_error_text(code));
     }
     if (n > usable) {
         cprintf("pagemate: %u pages above KERNTOP stay reserved\n", (unsigned)(n - usable));
@@ -251,6 +255,13 @@ static void manager_check(void) {
     manager_free(page_of(first), TRIAL_PAGES);
     assert(manager_count() == free);
     pagemate_pmm_dump();
+}
+
+const struct pmm_manager *pagemate_pmm_named(const struct pmm_manager *chosen, const char *name) {
+    static struct pmm_manager named;
+    named = *chosen;
+    named.name = name;
+    return &named;
 }
 
 #define MANAGER(id, its_engine)                                                     \

@@ -130,6 +130,18 @@ static void kmalloc_masks_interrupts(int engine) {
     assert(manager->nr_free_pages() == free && !interrupts_on);
 }
 
+static void a_manager_takes_another_name(int engine) {
+    size_t first = power_on(engine, 16);
+    const struct pmm_manager *original = manager;
+    manager = pagemate_pmm_named(original, "stock");
+    assert(memcmp(manager->name, "stock", 6) == 0 && original->name[0] == 'p');
+    manager->init();
+    add_region(first, npage);
+    finish_boot();
+    assert(host_printed(original->name));
+    take_and_return_every_page();
+}
+
 static void free_twice(int engine) {
     boot(engine, 16);
     struct Page *page = manager->alloc_pages(1);
@@ -174,6 +186,7 @@ const struct scenario scenarios[] = {
     SCENARIO(n_pages_cost_n, NULL),
     SCENARIO(kmalloc_restores_the_counts, NULL),
     SCENARIO(kmalloc_masks_interrupts, NULL),
+    SCENARIO(a_manager_takes_another_name, NULL),
     SCENARIO(free_twice, "double free"),
     SCENARIO(free_the_heaps_page, "held by the heap"),
     SCENARIO(free_the_kernel, "PageReserved"),
