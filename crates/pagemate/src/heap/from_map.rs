@@ -25,7 +25,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
     /// `regions` is read as a [`MemoryMap`] is, and may be of any length. It is walked several
     /// times. The metadata comes out of the map, from above 16 MiB if it can. The first and the last
     /// page of the address space are left out. The heap gives its spare slabs back before a request
-    /// for pages fails.
+    /// for pages fails, if that may block; [`Memory::set_hooks`] puts other hooks in its place.
     ///
     /// ```
     /// use pagemate::{Region, Request, heap::GlobalHeap, platform::Threads};
@@ -66,17 +66,17 @@ impl<P: Platform + Clone> GlobalHeap<P> {
         self.get().map_or(Ok(()), |_| Err(SET_UP_ALREADY))?;
         let (regions, outset) = (regions.into_iter(), self.outset());
         let mapping = Mapping::new(direct_map, outset.page_size.unwrap_or(PageSize::SIZE_4K))?;
-        let listing = Listing(&|visit| {
+        let walk = |visit: &mut dyn FnMut(Region)| {
             regions.clone().for_each(|region| visit(region.into()));
             mapping.ends().into_iter().for_each(visit);
-        });
+        };
         // SAFETY: the caller's promise is passed on, and only one call at a time gets in here.
         self.set_up(|| unsafe {
-            let regions = store(listing, mapping)?;
+            let regions = store(Listing(&walk), mapping)?;
             start(outset.platform, regions, mapping, outset.settings)
         })?;
         if let Some(heap) = self.if_ready() {
-            heap.source().set_hooks(heap);
+            heap.source().set_reclaim_hook(heap);
         }
         Ok(())
     }

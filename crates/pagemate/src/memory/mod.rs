@@ -40,6 +40,7 @@ mod background;
 mod hooked;
 mod hotplug;
 mod migrate;
+mod spare;
 
 mod engine;
 
