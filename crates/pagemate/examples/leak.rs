@@ -7,7 +7,7 @@ use lock_api::Mutex;
 use pagemate::heap::{Arena, HeapEvent, Observed};
 use pagemate::platform::{SpinLock, Threads};
 
-static mut MEMORY: [u8; 256 << 10] = [0; _];
+static mut MEMORY: [u8; 256 << 10] = [0; 256 << 10];
 
 // A `GlobalHeap` serves as well as the arena.
 #[global_allocator]
@@ -26,7 +26,7 @@ struct Note {
 }
 
 /// The live objects of jobs. It is an array, because an observer should not allocate.
-static NOTES: Mutex<SpinLock, [Option<Note>; 256]> = Mutex::new([None; _]);
+static NOTES: Mutex<SpinLock, [Option<Note>; 256]> = Mutex::new([None; 256]);
 
 thread_local! {
     static JOB: Cell<Option<&'static str>> = const { Cell::new(None) };

@@ -39,6 +39,7 @@ extern crate std;
 mod units;
 
 mod atomic;
+mod compat;
 mod error;
 
 pub mod platform;

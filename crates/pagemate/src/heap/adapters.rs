@@ -52,7 +52,9 @@ unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
     #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let object = match layout.size() {
-            0 => layout.dangling_ptr(),
+            0 => {
+                NonNull::new(core::ptr::without_provenance_mut(layout.align())).ok_or(AllocError)?
+            }
             _ => self.alloc_layout(layout).ok_or(AllocError)?,
         };
         Ok(NonNull::slice_from_raw_parts(object, layout.size()))

@@ -45,7 +45,7 @@ pub struct Shortfall {
 /// ```
 /// use pagemate::{heap::GlobalHeap, platform::Threads};
 ///
-/// static mut ARENA: [u8; 1 << 20] = [0; _];
+/// static mut ARENA: [u8; 1 << 20] = [0; 1 << 20];
 /// #[global_allocator]
 /// // SAFETY: nothing else uses the arena.
 /// static HEAP: GlobalHeap<Threads> = unsafe { GlobalHeap::new(Threads).over(&raw mut ARENA) };

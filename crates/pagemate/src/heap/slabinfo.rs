@@ -26,7 +26,7 @@ impl<S: PageSource> Heap<'_, S> {
     /// # Ok::<(), pagemate::Error>(())
     /// ```
     pub fn slabinfo(&self) -> impl fmt::Display {
-        fmt::from_fn(|f| {
+        crate::compat::text(|f| {
             f.write_str(HEADER)?;
             self.caches().try_for_each(|cache| {
                 writeln!(

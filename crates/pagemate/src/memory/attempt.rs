@@ -122,7 +122,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     #[inline]
     pub(super) fn count_locality(&self, plan: &Plan, used: &ZoneCell<'a, P>) {
         if used.node != plan.node {
-            core::hint::cold_path();
+            crate::compat::cold_path();
             let frames = plan.want.count as u64;
             self.lock(used).locality.miss += frames;
             if let Some(wanted) = self.local_zones(plan.node, plan.class).next() {

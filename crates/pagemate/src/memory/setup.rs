@@ -137,7 +137,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         })?;
         let control = Control {
             reserves: self.reserves,
-            adding: [None; _],
+            adding: [None; 4],
         };
         let in_hooks = Tasks::new(carver, self.hook_callers())?;
         let awake = carver.slice(sizes.nodes, |_| AtomicU8::new(0))?;

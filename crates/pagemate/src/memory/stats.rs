@@ -176,7 +176,7 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// A zone's pageblocks of each of the [`BLOCK_TYPES`].
     pub(crate) fn pageblocks_by_type(&self, cell: &ZoneCell<'a, P>) -> [usize; BLOCK_TYPES.len()] {
-        let mut counts = [0; _];
+        let mut counts = [0; BLOCK_TYPES.len()];
         let types = self.snapshots(cell).filter_map(|it| it.block_type);
         types.for_each(|index| counts[index] += 1);
         counts

@@ -60,7 +60,7 @@ impl<'a> Carver<'a> {
             slot.write(make(index));
         }
         // SAFETY: the loop has written every slot.
-        Ok(unsafe { slots.assume_init_mut() })
+        Ok(unsafe { &mut *(core::ptr::from_mut(slots) as *mut [T]) })
     }
 
     /// As [`slice`](Self::slice), where each value may carve further ones.
@@ -74,7 +74,7 @@ impl<'a> Carver<'a> {
             slot.write(make(self, index)?);
         }
         // SAFETY: the loop has written every slot.
-        Ok(unsafe { slots.assume_init_mut() })
+        Ok(unsafe { &mut *(core::ptr::from_mut(slots) as *mut [T]) })
     }
 
     /// As [`slice`](Self::slice), with the length in the type. It is not built on the stack.

@@ -183,7 +183,7 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
         if cpu < self.slots.len() {
             return cpu;
         }
-        core::hint::cold_path();
+        crate::compat::cold_path();
         let index = cpu & self.mask;
         index.min(index.wrapping_sub(self.slots.len()))
     }

@@ -94,8 +94,8 @@ impl<'a, P: Sleep> Lists<'a, P> {
     pub(super) fn new(pages: &'a Pages<'a, P>) -> Self {
         Self {
             pages,
-            oldest: [None; _],
-            frames: [0; _],
+            oldest: [None; List::ALL.len()],
+            frames: [0; List::ALL.len()],
             unmapped_file: 0,
             events: ReclaimCounts::default(),
             in_vain: 0,

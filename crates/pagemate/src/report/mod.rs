@@ -49,7 +49,7 @@ impl<P: Platform> Memory<'_, P> {
     /// # Ok::<(), pagemate::Error>(())
     /// ```
     pub fn report(&self, report: Report) -> impl fmt::Display {
-        fmt::from_fn(move |f| match report {
+        crate::compat::text(move |f| match report {
             Report::Pagetypeinfo => blocks::pagetypeinfo(self, f),
             Report::Zoneinfo => counters::zoneinfo(self, f),
             Report::Vmstat => counters::vmstat(self, f),
@@ -80,5 +80,7 @@ fn of_engine(engine: &dyn Engine<'_>, report: Report) -> impl fmt::Display + use
     let top = orders
         .rfind(|&order| free.count(order) > 0)
         .unwrap_or(Order::saturating(10));
-    fmt::from_fn(move |f| blocks::by_order(f, report, (NodeId::ZERO, ZoneKind::Normal), &free, top))
+    crate::compat::text(move |f| {
+        blocks::by_order(f, report, (NodeId::ZERO, ZoneKind::Normal), &free, top)
+    })
 }

@@ -42,7 +42,7 @@ pub struct CacheName {
 impl CacheName {
     pub(crate) fn new(name: impl fmt::Display) -> Self {
         let mut writer = NameWriter(Self {
-            bytes: [0; _],
+            bytes: [0; 39],
             len: 0,
         });
         // An error only says that the name was cut off.

@@ -65,7 +65,7 @@ pub(crate) const LISTS: usize = SLOTS * LOW + Order::PAGEBLOCK.get() as usize;
 impl<'a> Lists<'a> {
     pub(super) fn new(heads: &'a mut Heads<'a>) -> Self {
         Self {
-            masks: [0; _],
+            masks: [0; MASKS],
             heads,
         }
     }

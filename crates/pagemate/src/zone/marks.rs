@@ -39,7 +39,7 @@ impl Marks {
         min: 0,
         low: 0,
         high: 0,
-        protection: [0; _],
+        protection: [0; ZoneKind::ALL.len()],
         reserve_blocks: 0,
         drift: 0,
         drift_mark: None,

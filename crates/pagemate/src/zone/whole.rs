@@ -42,7 +42,7 @@ impl<'a> Zone<'a> {
         if !self.is_low(head) {
             return list(order);
         }
-        core::hint::cold_path();
+        crate::compat::cold_path();
         let inside = head.first() + (1 << order) <= self.low_end;
         list(order + ORDERS + ORDERS * u32::from(inside))
     }
@@ -61,7 +61,7 @@ impl<'a> Zone<'a> {
         let slot = core::num::NonZero::new(self.lists.mask(Kind::Whole) & slots)?.trailing_zeros();
         let (mut first, mut found) = (self.lists.pop(list(slot))?, slot);
         if slot >= ORDERS {
-            core::hint::cold_path();
+            crate::compat::cold_path();
             found = slot % ORDERS;
             first = self.whole_at(first.first() + (1 << found) - (1 << order))?;
         }

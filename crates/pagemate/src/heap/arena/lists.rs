@@ -67,9 +67,9 @@ const BACK: isize = 1;
 
 impl Lists {
     pub(super) const EMPTY: Self = Self {
-        map: [0; _],
+        map: [0; MAP_WORDS],
         nowhere: 0,
-        heads: [0; _],
+        heads: [0; LISTS],
     };
 
     #[inline(always)]

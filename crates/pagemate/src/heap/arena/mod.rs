@@ -36,7 +36,7 @@ const GROWTH_ATTEMPTS: usize = 8;
 /// ```
 /// use pagemate::{heap::Arena, platform::Threads};
 ///
-/// static mut MEMORY: [u8; 1 << 20] = [0; _];
+/// static mut MEMORY: [u8; 1 << 20] = [0; 1 << 20];
 /// #[global_allocator]
 /// // SAFETY: nothing else uses the memory.
 /// static HEAP: Arena<Threads> = unsafe { Arena::new(Threads).over(&raw mut MEMORY) };
