@@ -76,6 +76,12 @@ impl Code {
 
 pub(crate) type Result<T = ()> = core::result::Result<T, Code>;
 
+/// For `?` without a second copy of a large value on the stack.
+#[inline(always)]
+pub(crate) fn in_place<T>(result: &Result<T>) -> Result<&T> {
+    result.as_ref().map_err(|&code| code)
+}
+
 /// What C gets of a call without a value.
 #[inline(always)]
 pub(crate) fn status(call: impl FnOnce() -> Result) -> c_int {

@@ -5,7 +5,7 @@ use core::ffi::{c_int, c_uint};
 use pagemate::{Error, Frame, FrameRange};
 
 use crate::config::Reserves;
-use crate::error::{Code, Result, number, status};
+use crate::error::{Code, Result, in_place, number, status};
 use crate::foreign::{Growing, deliver, deliver_optional};
 use crate::handle::{Allocator, Pagemate};
 use crate::request::Request;
@@ -29,9 +29,22 @@ pub unsafe extern "C" fn pagemate_frames_alloc(
 ) -> c_int {
     // SAFETY: the caller vouches for every pointer.
     status(|| unsafe {
-        let (pm, request) = (Allocator::of(pm)?, Request::read(request)?);
-        deliver(first, || pm.alloc(&request).map(Frame::number))
+        let pm = Allocator::of(pm)?;
+        if Request::is_one_frame(request) {
+            return deliver(first, || pm.alloc_frame().map(Frame::number));
+        }
+        alloc(pm, request, first)
     })
+}
+
+#[inline(never)]
+unsafe fn alloc(pm: &Allocator, request: *const Request, first: *mut usize) -> Result {
+    // SAFETY: the caller vouches for both pointers.
+    unsafe {
+        let request = Request::read(request);
+        let request = in_place(&request)?;
+        deliver(first, || pm.alloc(request).map(Frame::number))
+    }
 }
 
 /// Frees the one allocation that starts at `first`. Stores its length in `count`, unless NULL.

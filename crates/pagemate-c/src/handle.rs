@@ -14,7 +14,7 @@ use crate::config::{
 };
 use crate::error::{
     Code, PAGEMATE_E_EXHAUSTED, PAGEMATE_E_FRAGMENTED, PAGEMATE_E_OCCUPIED, PAGEMATE_E_WATERMARK,
-    Result,
+    Result, in_place,
 };
 use crate::foreign::Sealed;
 use crate::objects::Objects;
@@ -111,16 +111,22 @@ impl Allocator {
         known.then_some(node).ok_or(Error::NoSuchNode(node).into())
     }
 
+    /// As [`alloc`](Self::alloc) for [`Request::ONE_FRAME`].
+    #[inline(always)]
+    pub(crate) fn alloc_frame(&self) -> Result<Frame> {
+        (self.pages.alloc_frame()).or_else(|code| self.retry(Request::ONE_FRAME, code))
+    }
+
     /// Allocates exactly `request.count` frames, however many, on any engine.
     #[inline]
     pub(crate) fn alloc(&self, request: &Request) -> Result<Frame> {
         let as_block = request.count <= self.top.frames();
-        let mut first_try = request.translate(as_block)?;
+        let mut first_try = request.translate(as_block);
         if parts::HEAP && request.skips_the_hooks() {
             // So that it counts as a failure only if it fails again once the heap has shrunk.
-            first_try = first_try.opportunistic();
+            first_try = first_try.map(pagemate::Request::opportunistic);
         }
-        match self.pages.alloc(&first_try) {
+        match self.pages.alloc(in_place(&first_try)?) {
             Err(code) => self.retry(request, code),
             done => done,
         }
@@ -131,6 +137,9 @@ impl Allocator {
     /// have looked for a whole block where the count is no power of two.
     #[cold]
     pub(crate) fn retry(&self, request: &Request, refusal: Code) -> Result<Frame> {
+        if !parts::HEAP && !parts::TEXTBOOK {
+            return Err(refusal);
+        }
         let lacks_room = [
             PAGEMATE_E_EXHAUSTED,
             PAGEMATE_E_FRAGMENTED,

@@ -3,7 +3,7 @@
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr::{self, NonNull};
 
-use pagemate::{Error, Frame, ZoneKind};
+use pagemate::{Error, ZoneKind};
 
 use crate::error::{Code, Result, status};
 use crate::foreign::checked;
@@ -34,20 +34,9 @@ pub unsafe extern "C" fn pagemate_alloc_pages(
         if (count, flags) != (1, 0) {
             return alloc_pages(pm, count, flags);
         }
-        let first = pm.pages.alloc_frame();
-        let first = first.or_else(|code| retry_one_page(pm, code))?;
-        Ok(pm.mapping.pointer_to(first))
+        Ok(pm.mapping.pointer_to(pm.alloc_frame()?))
     });
     allocated.unwrap_or(ptr::null_mut())
-}
-
-#[cold]
-fn retry_one_page(pm: &Allocator, refusal: Code) -> Result<Frame> {
-    let request = Request {
-        count: 1,
-        ..Request::default()
-    };
-    pm.retry(&request, refusal)
 }
 
 #[inline(never)]

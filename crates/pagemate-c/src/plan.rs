@@ -1,11 +1,14 @@
 //! From the description of a machine to an allocator in lent bytes.
 
 use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::ptr;
 
 use pagemate::classic::{Fit, FitRule, List, Tree};
 use pagemate::heap::{HeapSettings, Misuse};
-use pagemate::{Builder, Engine, FrameRange, Memory, MemoryMap, Order, PageSize, ZoneLimits};
+use pagemate::{
+    Builder, Engine, FrameRange, Memory, MemoryMap, NodeId, Order, PageSize, ZoneLimits,
+};
 
 use crate::config::{self, Config, Hooks, PAGEMATE_NO_HEAP, Reserves};
 use crate::error::{Code, Result};
@@ -96,7 +99,8 @@ impl<'m> Plan<'m> {
         self.platform()?
             .as_ref()
             .map_or(Ok(()), Platform::validate)?;
-        borrow(&self.builder::<Callbacks>())?;
+        let _ = (self.topology()?, self.reserves()?);
+        u16::try_from(self.config.tasks_in_hooks).map_err(|_| Code::LIMIT)?;
         let hooks = self.hooks()?;
         let needs_zones = hooks.need_zones()
             || self.config.zone_limits() != ZoneLimits::NONE
@@ -134,6 +138,16 @@ impl<'m> Plan<'m> {
         Ok(unsafe { Hooks::read_optional(self.config.hooks)? }.unwrap_or_default())
     }
 
+    fn reserves(&self) -> Result<pagemate::Reserves> {
+        // SAFETY: a plan's pointers are good.
+        unsafe { Reserves::translate(self.config.reserves) }
+    }
+
+    fn topology(&self) -> Result<(&'m [u8], &'m [NodeId])> {
+        // SAFETY: a plan's pointers are good.
+        unsafe { self.config.topology() }
+    }
+
     fn has_heap(&self) -> bool {
         parts::HEAP && self.config.flags & PAGEMATE_NO_HEAP == 0
     }
@@ -155,18 +169,24 @@ impl<'m> Plan<'m> {
         let (whole, mut bytes) = (self.map, self.bytes()?);
         // What is left can need more than the whole did, where a range is cut differently.
         loop {
-            let front;
-            (front, self.map) = match self.kind {
-                Kind::Zones if parts::ZONES => self.config.zone_limits().carve(whole, bytes)?,
-                _ if parts::TEXTBOOK => whole.carve(bytes)?,
-                _ => return Err(Code::UNSUPPORTED),
-            };
+            let front = self.set_aside(&whole, bytes)?;
             let needed = self.bytes()?;
             if needed <= bytes {
                 return Ok(front);
             }
             bytes = needed;
         }
+    }
+
+    #[inline(never)]
+    fn set_aside(&mut self, whole: &MemoryMap<'m>, bytes: usize) -> Result<FrameRange> {
+        let front;
+        (front, self.map) = match self.kind {
+            Kind::Zones if parts::ZONES => self.config.zone_limits().carve(*whole, bytes)?,
+            _ if parts::TEXTBOOK => whole.carve(bytes)?,
+            _ => return Err(Code::UNSUPPORTED),
+        };
+        Ok(front)
     }
 
     /// The bytes that [`build`](Self::build) needs.
@@ -183,7 +203,7 @@ impl<'m> Plan<'m> {
             Kind::Zones if parts::ZONES => {
                 return total([
                     Room::bytes_for::<Memory<P>>(),
-                    borrow(&self.builder::<P>())?.metadata_bytes()?,
+                    self.zones_bytes::<P>()?,
                     heap.map_or(Ok(0), HeapPlan::bytes::<Memory<P>>)?,
                 ]);
             }
@@ -234,7 +254,8 @@ impl<'m> Plan<'m> {
             return self.allocator(self.build_textbook::<P>(room)?, room);
         }
         need(parts::ZONES)?;
-        let memory = self.build_zones::<P>(room)?;
+        let (metadata, place) = (room.take(self.zones_bytes::<P>()?)?, room.place()?);
+        let memory = self.build_zones::<P>(metadata, place)?;
         let allocator = self.allocator(P::zones(memory), room)?;
         if parts::POLICIES {
             memory.set_hooks(allocator);
@@ -242,21 +263,30 @@ impl<'m> Plan<'m> {
         Ok(allocator)
     }
 
+    fn host<P: Host>(&self) -> P {
+        P::new(self.platform().ok().flatten().unwrap_or_default())
+    }
+
     #[inline(never)]
-    fn build_zones<P: Host>(&self, room: &mut Room) -> Result<&'static Memory<'static, P>> {
-        let builder = self.builder::<P>()?;
-        let metadata = room.take(builder.metadata_bytes()?)?;
-        let place = room.place()?;
-        Ok(place.write(builder.build(metadata)?))
+    fn zones_bytes<P: Host>(&self) -> Result<usize> {
+        Ok(self.builder::<P>().metadata_bytes()?)
+    }
+
+    #[inline(never)]
+    fn build_zones<P: Host>(
+        &self,
+        metadata: &'static mut [MaybeUninit<u8>],
+        place: &'static mut MaybeUninit<Memory<'static, P>>,
+    ) -> Result<&'static Memory<'static, P>> {
+        Ok(place.write(self.builder().build(metadata)?))
     }
 
     #[inline(never)]
     fn build_textbook<P: Host>(&self, room: &mut Room) -> Result<Pages> {
         let engine = self.textbook_engine(room)?;
         let metadata = room.take(Textbook::<P>::metadata_bytes(self.map)?)?;
-        let host = P::new(self.platform()?.unwrap_or_default());
         // SAFETY: the engine is the library's own.
-        let shared = unsafe { Textbook::new(engine, host, self.map, metadata)? };
+        let shared = unsafe { Textbook::new(engine, self.host(), self.map, metadata)? };
         Ok(P::textbook(room.put(shared)?))
     }
 
@@ -301,28 +331,27 @@ impl<'m> Plan<'m> {
         })?)
     }
 
+    /// The parts that can be refused have been validated.
     #[inline(never)]
-    fn builder<P: Host>(&self) -> Result<Builder<'m, P>> {
+    fn builder<P: Host>(&self) -> Builder<'m, P> {
         let config = &self.config;
-        // SAFETY: a plan's pointers are good.
-        let ((distances, cpu_nodes), reserves) =
-            unsafe { (config.topology()?, Reserves::translate(config.reserves)?) };
-        let builder = Memory::builder(self.map, P::new(self.platform()?.unwrap_or_default()))
+        let (distances, cpu_nodes) = self.topology().unwrap_or_default();
+        let builder = Memory::builder(self.map, self.host())
             .cpus(config.cpus.max(1))
             .nodes(config.nodes.max(1))
             .top_order(self.top)
             .zones(config.zone_limits())
-            .reserves(reserves)
+            .reserves(self.reserves().unwrap_or(pagemate::Reserves::NONE))
             .distances(distances)
             .cpu_nodes(cpu_nodes);
         let builder = match config.tasks_in_hooks {
             0 => builder,
-            tasks => builder.tasks_in_hooks(tasks.try_into().map_err(|_| Code::LIMIT)?),
+            tasks => builder.tasks_in_hooks(tasks as u16),
         };
-        Ok(match config.cache_batch {
+        match config.cache_batch {
             0 => builder,
             frames => builder.cache_batch(frames),
-        })
+        }
     }
 
     fn heap_plan(&self, settings: HeapSettings<'static>) -> HeapPlan<'m> {
@@ -332,11 +361,6 @@ impl<'m> Plan<'m> {
             direct_map: self.config.direct_map,
         }
     }
-}
-
-/// As `?` would, without a second copy of the value on the stack.
-fn borrow<T>(result: &Result<T>) -> Result<&T> {
-    result.as_ref().map_err(|&code| code)
 }
 
 /// The engine that `config` names, and its top order.

@@ -7,7 +7,7 @@ use pagemate::heap::Terms;
 use pagemate::{Frame, MigrateType, NodeId, NodeSet, Order, Restriction, Urgency, ZoneKind};
 
 use crate::error::{Code, PAGEMATE_E_NO_SUCH_NODE, PAGEMATE_E_TOO_LARGE, Result};
-use crate::foreign::Growing;
+use crate::foreign::{Growing, checked};
 use crate::parts;
 
 /// Migrate type: the owner can move it, through the move_frames hook. Default: unmovable.
@@ -197,6 +197,37 @@ unsafe impl Growing for Request {
 }
 
 impl Request {
+    pub(crate) const ONE_FRAME: &Self = &Self {
+        struct_size: size_of::<Self>(),
+        count: 1,
+        align: 0,
+        frame: 0,
+        bind: 0,
+        node: 0,
+        flags: 0,
+        boundary: 0,
+        lowest: 0,
+    };
+
+    /// Whether the caller's request means [`ONE_FRAME`](Self::ONE_FRAME), found without a copy.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Growing::read`].
+    #[inline(always)]
+    pub(crate) unsafe fn is_one_frame(theirs: *const Self) -> bool {
+        // SAFETY: the struct starts with its size, and is borrowed only if that is ours.
+        checked(theirs).is_ok_and(|theirs| unsafe {
+            theirs.cast::<usize>().read() == size_of::<Self>() && {
+                let it = theirs.as_ref();
+                it.count == 1
+                    && it.flags == 0
+                    && it.bind == 0
+                    && it.align | it.boundary | it.lowest == 0
+            }
+        })
+    }
+
     /// Whether it would fail without a call of the reclaim hook.
     pub(crate) fn skips_the_hooks(&self) -> bool {
         let cannot_block =
