@@ -1,6 +1,7 @@
 /* What xv6 expects of kalloc.c. */
 #include <assert.h>
 #include <setjmp.h>
+#include <string.h>
 
 #define PAGES (RAM_BYTES / PGSIZE)
 

@@ -1,6 +1,5 @@
-/* A stand-in for what the port takes from xv6's headers. host.c defines what is declared here. */
-#include <stdio.h>
-#include <string.h>
+/* A stand-in for what the port takes from xv6's headers. Each test defines what is declared here. */
+#include <stddef.h>
 
 typedef unsigned long uint64;
 
@@ -9,6 +8,8 @@ typedef unsigned long uint64;
 #define RAM_BYTES (16 << 20)
 #define PHYSTOP ((uint64)end + RAM_BYTES)
 
+int printf(const char *format, ...);
+void *memset(void *to, int byte, size_t count);
 int cpuid(void);
 void push_off(void);
 void pop_off(void);
