@@ -36,7 +36,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// Sets the allocator up in the memory that it manages, for a kernel that has nothing else yet.
     /// `lend` is given the frames that were set aside, and returns their bytes as they are mapped.
-    /// They are chosen by [`ZoneLimits::carve`], which spares low memory.
+    /// They are chosen by [`ZoneLimits::carve`](crate::ZoneLimits::carve), which spares low memory.
     ///
     /// ```
     /// use pagemate::{Memory, MemoryMap, PageSize, Region, platform::Threads};

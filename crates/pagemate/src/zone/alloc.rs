@@ -93,9 +93,21 @@ impl<'a> Zone<'a> {
         want.order() <= self.top && want.within.covers(self.counts.span)
     }
 
+    /// Whether `want` is a small block, and the pageblock that would serve it lies where it may.
+    fn first_choice_serves(&self, want: &Want) -> bool {
+        let order = want.order();
+        let small = want.count == order.frames() && want.align == order && order < Order::PAGEBLOCK;
+        let kind = want.owner.migrate_type().into();
+        let block = (small && order <= self.top).then(|| self.fullest(kind, order.get()));
+        block
+            .flatten()
+            .is_some_and(|it| want.within.covers(Piece::new(it, 0..FRAMES).frames()))
+    }
+
     /// Allocates from a listed block, and gives back what is left of it.
     pub(crate) fn alloc(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
-        let order = self.lists_serve(want).then(|| want.order())?;
+        let order =
+            (self.lists_serve(want) || self.first_choice_serves(want)).then(|| want.order())?;
         let (_, first) = self.take_block(order.get(), want.owner, reach)?;
         let tail = FrameRange::from(first + want.count..first + order.frames());
         self.release(tail, want.owner);
