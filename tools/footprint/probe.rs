@@ -177,6 +177,9 @@ probes! {
     heap_report(heap: &Heap, out: &mut dyn Write) { write!(out, "{}", heap.slabinfo()); }
 
     global_set_up(heap: &Global, region: Bytes) { heap.init(region); }
+    global_from_map(heap: &'static Global, regions: &[pagemate::Region], offset: usize) {
+        heap.init_from_map(regions.iter().copied(), offset);
+    }
     global_alloc(heap: &Global, layout: Layout) { heap.alloc(layout); }
     global_realloc(heap: &Global, object: *mut u8, layout: Layout, size: usize) {
         heap.realloc(object, layout, size);

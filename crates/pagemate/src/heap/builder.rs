@@ -123,6 +123,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         })
     }
 
+    #[inline(never)]
     fn ranges_and_pages(&self) -> (usize, usize) {
         self.map.ranges().fold((0, 0), |(ranges, pages), run| {
             (ranges + 1, pages + run.len())
@@ -133,6 +134,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         PageMap::largest_alignment_at(self.direct_map)
     }
 
+    #[inline(never)]
     fn plan(&self, pages: usize) -> Result<Plan<'a>, Error> {
         let (settings, page_size) = (self.settings, self.map.page_size());
         let memory = pages

@@ -14,31 +14,37 @@ const ROW_BYTES: usize = 8;
 /// The sizes of the classes, smallest first: eight to a doubling, or four where memory is tight.
 /// Each is then stretched over what would be left of its slab.
 fn sizes(policy: SlabPolicy) -> impl Iterator<Item = usize> + Clone {
+    core::iter::successors(Some(8), move |&size| next_size(policy, size))
+}
+
+#[inline(never)]
+fn next_size(policy: SlabPolicy, size: usize) -> Option<usize> {
     let per_doubling = if policy.is_tight() { 4 } else { 8 };
-    let next = move |&size: &usize| {
-        let step = ((1 << size.ilog2()) / per_doubling).max(BASIC_ALIGN);
-        let least = (size + 1).next_multiple_of(step);
-        let slab = policy.slab_bytes(least);
-        let most = slab / (slab / least).max(1);
-        // Stretching stops at a cache line, where there is a choice.
-        let grain = step.min(64);
-        Some((most - most % grain).max(least)).filter(|&size| size <= policy.largest_object())
-    };
-    core::iter::successors(Some(8), next)
+    let step = ((1 << size.ilog2()) / per_doubling).max(BASIC_ALIGN);
+    let least = (size + 1).next_multiple_of(step);
+    let slab = policy.slab_bytes(least);
+    let most = slab / (slab / least).max(1);
+    // Stretching stops at a cache line, where there is a choice.
+    let grain = step.min(64);
+    Some((most - most % grain).max(least)).filter(|&size| size <= policy.largest_object())
 }
 
 /// The shapes of the classes. Each is aligned to the largest power of two in its size.
 fn shapes(plan: Plan<'_>, largest_align: usize) -> impl Iterator<Item = Shape> + Clone {
+    let (policy, debug) = (plan.policy, plan.debug);
     // Only a size beyond a slab has no shape, and the largest class is well below that.
-    sizes(plan.policy).filter_map(move |size| {
-        let contents = Contents {
-            size,
-            align: (1 << size.trailing_zeros()).min(largest_align),
-            constructed: false,
-            debug: plan.debug,
-        };
-        Shape::new(contents, plan.policy).ok()
-    })
+    sizes(policy).map_while(move |size| shape_of(size, largest_align, debug, policy))
+}
+
+#[inline(never)]
+fn shape_of(size: usize, largest_align: usize, debug: bool, policy: SlabPolicy) -> Option<Shape> {
+    let contents = Contents {
+        size,
+        align: (1 << size.trailing_zeros()).min(largest_align),
+        constructed: false,
+        debug,
+    };
+    Shape::new(contents, policy).ok()
 }
 
 pub(super) struct Classes<'a, P: Platform> {
@@ -100,6 +106,7 @@ impl<'a, P: Platform> Classes<'a, P> {
 }
 
 impl<'a> Plan<'a> {
+    #[inline(never)]
     pub(super) fn capacity(self, shape: &Shape) -> Capacity<'a> {
         Capacity::new(shape, self.policy, self.memory, self.cpus)
     }

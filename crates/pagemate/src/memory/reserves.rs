@@ -93,6 +93,19 @@ fn scale(a: u64, mut b: u64, mut c: u64) -> usize {
     usize::try_from((a * b).checked_div(c).unwrap_or(0)).unwrap_or(usize::MAX)
 }
 
+/// Rounded down, and 2^18 at most. `isqrt` would take ten times the code.
+fn square_root(number: u64) -> u64 {
+    let bits = (0..19).rev().map(|bit| 1 << bit);
+    let add = |root: u64, bit: u64| {
+        if (root + bit).pow(2) <= number {
+            root + bit
+        } else {
+            root
+        }
+    };
+    bits.fold(0, add).min(1 << 18)
+}
+
 fn bit_length(value: usize) -> usize {
     (usize::BITS - value.leading_zeros()) as usize
 }
@@ -100,7 +113,7 @@ fn bit_length(value: usize) -> usize {
 impl Machine {
     fn min_free_kbytes(&self) -> u64 {
         let kbytes = self.lowmem.saturating_mul(self.page_size.bytes() as u64) / 1024;
-        let automatic = (16 * kbytes).isqrt().clamp(128, 262_144);
+        let automatic = square_root(16 * kbytes).max(128);
         self.reserves.min_free_kbytes.unwrap_or(automatic)
     }
 
@@ -121,11 +134,11 @@ impl Machine {
         let high = low.saturating_add(gap);
 
         let ratio = self.reserves.lowmem_ratios[kind as usize];
-        let protection = core::array::from_fn(|class| {
-            let above = node.iter().take(class + 1).skip(kind as usize + 1);
-            let above = above.map(|&frames| frames as u64).sum();
-            scale(above, u64::from(managed > 0), ratio.into())
-        });
+        let (mut protection, mut above) = ([0; KINDS], 0);
+        for (kept, &frames) in protection.iter_mut().zip(node).skip(kind as usize + 1) {
+            above += frames as u64;
+            *kept = scale(above, u64::from(managed > 0), ratio.into());
+        }
         let plenty_from = [ZoneKind::Normal, ZoneKind::Movable].map(|class| {
             let open = (kind <= class).then(|| low.saturating_add(protection[class as usize]));
             open.unwrap_or(usize::MAX)

@@ -50,13 +50,21 @@ impl CacheName {
         writer.0
     }
 
-    /// The name that Linux gives the size class of `bytes`.
+    /// The name that Linux gives the size class of `bytes`. It is spelt out here, so that a heap
+    /// does not link the code that formats numbers.
     pub(crate) fn of_class(bytes: usize) -> Self {
-        if bytes.is_multiple_of(1024) {
-            Self::new(format_args!("kmalloc-{}k", bytes / 1024))
-        } else {
-            Self::new(format_args!("kmalloc-{bytes}"))
+        const PREFIX: &[u8] = b"kmalloc-";
+        let in_kib = bytes.is_multiple_of(1024);
+        let mut number = if in_kib { bytes / 1024 } else { bytes };
+        let end = PREFIX.len() + number.checked_ilog10().unwrap_or(0) as usize + 1;
+        let mut name = [0; 39];
+        name[..PREFIX.len()].copy_from_slice(PREFIX);
+        for digit in name[PREFIX.len()..end].iter_mut().rev() {
+            (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
         }
+        name[end] = if in_kib { b'k' } else { 0 };
+        let len = end as u8 + u8::from(in_kib);
+        Self { bytes: name, len }
     }
 
     /// The name as text.

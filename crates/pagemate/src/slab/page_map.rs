@@ -198,6 +198,7 @@ impl<'a> PageMap<'a> {
     }
 
     /// Makes the entries and records for `frames`, which takes time and needs no lock.
+    #[inline(never)]
     pub(crate) fn prepare(
         &self,
         frames: FrameRange,
@@ -413,6 +414,7 @@ impl<'a> PageMap<'a> {
 pub(crate) struct Prepared<'a>(FrameRange, NewSpan<'a, Pages<'a>>);
 
 /// The address of `frames`, if a heap can use them at `direct_map`.
+#[inline(never)]
 fn start_of(frames: FrameRange, page_size: PageSize, direct_map: usize) -> Result<usize, Error> {
     let last = frames.len().checked_sub(1).ok_or(Error::ZeroSize)?;
     let address = |place: usize| {

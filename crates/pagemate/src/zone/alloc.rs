@@ -174,8 +174,19 @@ impl<'a> Zone<'a> {
         reach: Reach,
     ) -> Option<(&'a Pageblock<'a>, usize)> {
         if order < Order::PAGEBLOCK.get() {
-            return self.take_small(order, owner, reach);
+            self.take_small(order, owner, reach)
+        } else {
+            self.take_large(order, owner, reach)
         }
+    }
+
+    #[inline(never)]
+    fn take_large(
+        &mut self,
+        order: u32,
+        owner: Owner,
+        reach: Reach,
+    ) -> Option<(&'a Pageblock<'a>, usize)> {
         let whole = (reach >= Reach::Whole).then(|| self.take_whole(order));
         let Some(head) = whole.flatten() else {
             return self.take_reserved_pageblock(order, owner, reach);

@@ -3,7 +3,7 @@
 //! Its pageblocks are on lists of their own, which are read only when the others cannot serve.
 //! They are few, so their lists tell only the largest free order apart.
 
-use super::bitmap::{FRAMES, ones};
+use super::bitmap::FRAMES;
 use super::lists::{End, List};
 use super::pageblock::{Kind, Pageblock};
 use super::placement::Trend;
@@ -46,9 +46,15 @@ impl<'a> Zone<'a> {
     ) -> Option<&'a Pageblock<'a>> {
         let pins = migrate_type != MigrateType::Movable;
         let foreign = |block: &Pageblock| (block.kind() != Kind::Movable) != pins;
-        let orders = ones(self.lists.low_mask() >> order << order);
-        let blocks = orders.flat_map(|order| self.lists.iter(List::low(order as u32)));
-        let best = blocks.take(LOOKS).min_by_key(|it| (foreign(it), it.free()));
+        let (mut best, mut looks): (Option<&Pageblock>, _) = (None, 0);
+        for order in order..Order::PAGEBLOCK.get() {
+            let mut next = self.lists.first(List::low(order));
+            while let Some(block) = next.filter(|_| looks < LOOKS) {
+                let rank = |it: &Pageblock| usize::from(foreign(it)) * FRAMES + it.free();
+                best = best.filter(|&best| rank(best) <= rank(block)).or(next);
+                (next, looks) = (block.header.next.get(), looks + 1);
+            }
+        }
         if best.is_none_or(foreign)
             && reach >= Reach::Whole
             && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())

@@ -56,7 +56,7 @@ impl Mask {
     /// The indices at which `count` members start.
     fn starts_of(mut self, count: usize) -> Self {
         let mut covered = 1;
-        while covered < count.min(FRAMES + 1) && self.0 != [0; WORDS] {
+        while covered < count.min(FRAMES + 1) && self.0.iter().any(|&word| word != 0) {
             let step = covered.min(count - covered);
             let (skip, shift) = (step / 64, (step % 64) as u32);
             for at in 0..WORDS {
