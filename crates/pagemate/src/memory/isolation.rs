@@ -14,8 +14,8 @@ const ASKS: usize = 2;
 /// A range whose frames are held back as they fall free. Dropping it undoes that.
 pub(super) struct Isolation<'g, 'a, P: Platform> {
     memory: &'g Memory<'a, P>,
-    /// The zone that counts it.
-    home: &'a ZoneCell<'a, P>,
+    /// The zone that counts it, and with which length.
+    home: (&'a ZoneCell<'a, P>, usize),
     frames: FrameRange,
     /// Where the sealed pieces end.
     sealed: Frame,
@@ -55,7 +55,8 @@ impl<P: Platform> Drop for Isolation<'_, '_, P> {
             zone.undo_isolation(piece, piece.frames().start() < self.sealed, self.refused);
             zone.isolators.note(task);
         }
-        self.home.emptying.fetch_sub(1, Ordering::Release);
+        let (home, length) = self.home;
+        home.emptying.fetch_sub(length, Ordering::Release);
     }
 }
 
@@ -128,6 +129,9 @@ impl<'a, P: Platform> Isolation<'_, 'a, P> {
         mover: &dyn Mover,
     ) -> Result<bool, Obstacle> {
         let memory = self.memory;
+        // A task that misses the target's frames meanwhile learns from this to try again.
+        let task = memory.platform.task();
+        memory.lock(self.home.0).isolators.note(task);
         let agreed = to.is_some_and(|to| memory.hand_over(from, to, mover));
         // The owner's word is not enough: it may have freed or cut the allocation meanwhile.
         let mut pieces = memory.pieces(from.intersection(self.frames));
@@ -208,10 +212,10 @@ impl<'a, P: Platform> Memory<'a, P> {
         mark: Mark,
     ) -> Result<Isolation<'_, 'a, P>, Error> {
         let home = (self.zone_at(frames.start())).ok_or(Error::NotManaged(frames.start()))?;
-        home.emptying.fetch_add(1, Ordering::Relaxed);
+        home.emptying.fetch_add(frames.len(), Ordering::Relaxed);
         let mut isolation = Isolation {
             memory: self,
-            home,
+            home: (home, frames.len()),
             frames: FrameRange::new(frames.start(), 0),
             sealed: frames.start(),
             moved: 0,

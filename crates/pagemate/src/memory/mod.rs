@@ -105,7 +105,7 @@ pub(crate) struct ZoneCell<'a, P: Platform> {
     populated: AtomicU8,
     /// The orders that background work is to make blocks of.
     missed: AtomicU32,
-    /// The ranges that start here and that tasks are emptying, called off or not.
+    /// The length of the ranges that start here and that tasks are emptying, called off or not.
     emptying: AtomicUsize,
     state: Locked<P, ZoneState<'a>>,
 }
@@ -120,11 +120,13 @@ pub(crate) struct ZoneState<'a> {
     pub(crate) locality: Locality,
 }
 
-/// Lets a task tell whether others have started or ended isolations in a zone.
+/// Lets a task tell whether others have been at work on isolations in a zone.
 #[derive(Default)]
 struct Isolators {
     last: usize,
     turns: usize,
+    /// Waits for their moves are cut to 1/2^n, since earlier ones were in vain.
+    impatience: u32,
 }
 
 impl Isolators {

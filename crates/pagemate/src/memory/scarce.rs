@@ -12,7 +12,7 @@ use crate::zone::Mark;
 
 /// How often a last try is made again because other tasks were emptying ranges meanwhile.
 const RIVALRIES: usize = 1024;
-/// How often it looks whether they have finished. Such a task may be asleep, or the one that it has
+/// How often it looks at most whether they have finished. Such a task may be asleep, or the one that it has
 /// interrupted, so it cannot wait for ever.
 const LOOKS: usize = 1 << 24;
 
@@ -54,41 +54,61 @@ impl<P: Platform> Memory<'_, P> {
         insist: bool,
         attempt: impl Fn() -> Option<Frame>,
     ) -> Option<Frame> {
-        let (_starved, mut looks) = (self.starve(plan), LOOKS);
+        let _starved = self.starve(plan);
         for _ in 0..RIVALRIES {
-            let before = insist.then(|| self.turns_of_isolators(plan));
+            let before = insist.then(|| self.situation(plan));
             if let Some(frame) = attempt() {
                 return Some(frame);
             }
             let before = before?;
             let rivals = self.call_off_isolations(plan)
-                || self.wait_for_moves(plan, &mut looks)
-                || self.turns_of_isolators(plan) != before;
+                || self.wait_for_moves(plan)
+                || self.situation(plan) != before;
             rivals.then_some(())?;
         }
         None
     }
 
-    /// Waits until no task is emptying a range in the plan's zones. Returns whether any was, and has
-    /// finished before the `looks` ran out.
+    /// Waits for the tasks that are emptying ranges in a zone, if their targets may be all that the
+    /// plan lacks there. Returns whether they have finished.
     #[inline(never)]
-    fn wait_for_moves(&self, plan: &Plan, looks: &mut usize) -> bool {
-        let before = *looks;
-        for cell in self.zones_for(plan) {
-            while *looks > 0 && cell.emptying.load(Ordering::Acquire) > 0 {
-                *looks -= 1;
-                pause();
+    fn wait_for_moves(&self, plan: &Plan) -> bool {
+        self.zones_for(plan).filter(|_| !plan.fixed).any(|cell| {
+            let emptying = || cell.emptying.load(Ordering::Acquire);
+            let zone = self.lock(cell);
+            let lacking = (plan.want.count).saturating_sub(zone.room(plan.min(), plan.class));
+            let impatience = zone.isolators.impatience;
+            drop(zone);
+            if !(1..=emptying()).contains(&lacking) {
+                return false;
             }
-        }
-        (1..before).contains(looks)
+            let finished = (0..LOOKS >> impatience).any(|_| {
+                pause();
+                emptying() == 0
+            });
+            // Where waiting is of no use, as without preemption, it soon costs next to nothing.
+            self.lock(cell).isolators.impatience = if finished {
+                impatience.saturating_sub(1)
+            } else {
+                (impatience + 4).min(16)
+            };
+            finished
+        })
     }
 
-    /// A number that changes when another task starts or ends an isolation in the plan's zones.
+    /// A number that changes when another task works on an isolation in the plan's zones, and how
+    /// many of those have room for it.
     #[inline(never)]
-    fn turns_of_isolators(&self, plan: &Plan) -> usize {
+    fn situation(&self, plan: &Plan) -> (usize, usize) {
         let task = self.platform.task();
-        let turns = (self.zones_for(plan)).map(|cell| self.lock(cell).isolators.note(task));
-        turns.fold(0, usize::wrapping_add)
+        self.zones_for(plan).fold((0, 0), |(turns, roomy), cell| {
+            let mut zone = self.lock(cell);
+            let has_room = zone.room(plan.min(), plan.class) >= plan.want.count;
+            (
+                zone.isolators.note(task).wrapping_add(turns),
+                roomy + usize::from(has_room),
+            )
+        })
     }
 
     /// Frees what is isolated where the plan could use it. Returns whether there was any.
