@@ -14,7 +14,7 @@ use crate::zone::Mark;
 const RIVALRIES: usize = 1024;
 /// How often it looks at most whether they have finished. Such a task may be asleep, or the one that it has
 /// interrupted, so it cannot wait for ever.
-const LOOKS: usize = 1 << 24;
+const LOOKS: usize = 1 << 22;
 
 impl<P: Platform> Memory<'_, P> {
     #[cold]
@@ -90,7 +90,7 @@ impl<P: Platform> Memory<'_, P> {
             self.lock(cell).isolators.impatience = if finished {
                 impatience.saturating_sub(1)
             } else {
-                (impatience + 4).min(16)
+                (impatience + 4).min(14)
             };
             finished
         })
