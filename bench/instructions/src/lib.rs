@@ -102,7 +102,9 @@ pub const CALLS: [(&str, Call); 24] = [
         taken && frames.iter().all(|&frame| it.memory.free(frame).is_ok())
     }),
     ("drain!", |it, _| {
-        it.cycle(Request::FRAME, 256) && done(it.memory.drain())
+        let cycled = it.cycle(Request::FRAME, 256);
+        it.memory.drain();
+        cycled
     }),
     ("stats!", |it, _| done(it.memory.stats())),
     ("failing atomic!", |it, _| {
@@ -126,7 +128,8 @@ pub const CALLS: [(&str, Call); 24] = [
     ("zoneinfo!", |it, _| it.report(Report::Zoneinfo)),
     ("compact, refused", |it, _| it.memory.compact(it.owner) == 0),
     ("out of memory", |it, _| {
-        done(it.memory.set_hooks(it.owner)) && it.fails(HUGE)
+        it.memory.set_hooks(it.owner);
+        it.fails(HUGE)
     }),
     ("direct compaction", |it, _| {
         it.owner.0.store(true, Relaxed);
