@@ -80,6 +80,8 @@ pub struct Machine {
     memory: &'static Pool,
     /// Absent where its metadata would pass 2 GiB.
     heap: Option<Heap<'static, &'static Pool>>,
+    /// Those of a tiny machine beside it, since its own would take 1 % of its size.
+    pages: &'static Pages<'static, Spinning<Watched>>,
     owner: &'static Owner,
     frames: usize,
 }
@@ -149,7 +151,8 @@ pub const CALLS: [(&str, Call); 24] = [
         memory.add_range(range, lend(bytes)).is_ok()
     }),
     ("long run", |it, round| {
-        !it.fails(Request::contiguous(it.module(round).len() - 1))
+        let module = it.module(round);
+        !it.fails(Request::contiguous(module.len() - 1).within(module))
     }),
     ("its free", |it, round| {
         it.memory.free(it.module(round).start()).is_ok()
@@ -163,13 +166,13 @@ pub const CALLS: [(&str, Call); 24] = [
     ("set_reserves!", |it, _| {
         done([Reserves::LINUX, Reserves::NONE].map(|each| it.memory.set_reserves(each)))
     }),
-    ("descriptors", |it, _| {
-        let memory = build(512);
-        let bytes = Pages::metadata_bytes(memory).expect("a small machine");
-        let pages = Pages::new(memory, lend(bytes)).expect("enough bytes");
-        let range = FrameRange::new(Frame::new(512), it.frames / 256);
-        let bytes = pages.metadata_bytes_to_add(range).expect("a sound range");
-        pages.add_range(range, lend(bytes)).is_ok()
+    ("descriptors", |it, round| {
+        let range = FrameRange::new(it.module(round).start(), it.frames / 256);
+        let bytes = it
+            .pages
+            .metadata_bytes_to_add(range)
+            .expect("a sound range");
+        it.pages.add_range(range, lend(bytes)).is_ok()
     }),
 ];
 
@@ -226,10 +229,14 @@ impl Machine {
             // SAFETY: all frames are mapped there, and nothing else uses the mapping.
             unsafe { builder.build(memory, lend(bytes)) }.ok()
         });
+        let tiny = build(512);
+        let bytes = Pages::metadata_bytes(tiny).expect("a small machine");
+        let pages = Pages::new(tiny, lend(bytes)).expect("enough bytes");
         let owner = Box::leak(Box::new(Owner(AtomicBool::new(false))));
         Self {
             memory,
             heap,
+            pages,
             owner,
             frames,
         }
