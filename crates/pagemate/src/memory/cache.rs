@@ -30,18 +30,10 @@ pub(super) const BATCHES: usize = 4;
 /// After this many refills in a row, a stack is filled to the top.
 const SURGE: usize = 8;
 
+#[derive(Default)]
 struct Stack<'a> {
     room: &'a mut [Parcel<'a>],
     held: usize,
-}
-
-impl Stack<'_> {
-    const fn empty() -> Self {
-        Self {
-            room: &mut [],
-            held: 0,
-        }
-    }
 }
 
 /// One of a cache's stacks.
@@ -111,30 +103,23 @@ impl<'a> Cache<'a> {
         budget.slices::<Parcel>(cpus, cpus * parcels_needed(batch, top))
     }
 
-    /// One that has no room yet. It is made in two steps, so that no copy of it is on the stack.
-    #[inline(always)]
-    pub(super) const fn new(node: NodeId) -> Self {
-        Self {
-            node,
-            streak: (StackId(0), 0),
-            stacks: [const { Stack::empty() }; 2 * CLASSES],
-        }
-    }
-
-    /// Gives each stack its room.
-    pub(super) fn furnish(
-        &mut self,
+    pub(super) fn new(
         carver: &mut Carver<'a>,
+        node: NodeId,
         batch: usize,
         top: Order,
-    ) -> Result<(), Error> {
+    ) -> Result<Self, Error> {
         let mut parcels = carver.slice(parcels_needed(batch, top), |_| Parcel::default())?;
-        for (id, stack) in StackId::all().zip(&mut self.stacks) {
-            stack.room = parcels
-                .split_off_mut(..id.capacity(batch, top))
-                .unwrap_or_default();
-        }
-        Ok(())
+        Ok(Self {
+            node,
+            streak: (StackId(0), 0),
+            stacks: core::array::from_fn(|index| Stack {
+                room: parcels
+                    .split_off_mut(..StackId(index).capacity(batch, top))
+                    .unwrap_or_default(),
+                held: 0,
+            }),
+        })
     }
 
     /// Takes the block that was pushed last: its pageblock, and the number of its first frame.

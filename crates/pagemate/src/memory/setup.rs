@@ -195,13 +195,11 @@ impl<'m, P: Platform> Builder<'m, P> {
         carver: &mut Carver<'a>,
         shared: &Shared<'a, P>,
     ) -> Result<&'a [Locked<P, Cache<'a>>], Error> {
-        let empty = |cpu: usize| Locked::new(&self.platform, Cache::new(shared.cpu_nodes[cpu]));
-        let caches = &*carver.slice(self.cpu_slots(), empty)?;
-        for (cpu, cache) in caches.iter().enumerate() {
+        Ok(carver.nested_slice(self.cpu_slots(), |carver, cpu| {
             let batch = if self.has_cpu(cpu) { shared.batch } else { 1 };
-            (cache.lock(&self.platform)).furnish(carver, batch, self.top)?;
-        }
-        Ok(caches)
+            let cache = Cache::new(carver, shared.cpu_nodes[cpu], batch, self.top)?;
+            Ok(Locked::new(&self.platform, cache))
+        })?)
     }
 
     /// Gives each zone its frames.
