@@ -39,8 +39,9 @@ impl<'a, P: Platform> Memory<'a, P> {
     ///
     /// # Errors
     ///
-    /// [`Error::LockBusy`], which changes nothing; [`Error::BadSetting`] for a fixed run of more
-    /// than 16,384 frames or in two zones; or as [`alloc`](Self::alloc).
+    /// [`Error::LockBusy`], which changes nothing, except that on a full machine some caches may have
+    /// been drained; [`Error::BadSetting`] for a fixed run of more than 16,384 frames or in two
+    /// zones; or as [`alloc`](Self::alloc).
     pub fn try_alloc(&self, request: Request) -> Result<Frame, Error> {
         let plan = self.plan(Caller::User, &request)?;
         if request.plain_order < State::CACHED_ORDERS

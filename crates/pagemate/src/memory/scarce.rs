@@ -12,8 +12,8 @@ use crate::zone::Mark;
 
 /// How often a last try is made again because other tasks were emptying ranges meanwhile.
 const RIVALRIES: usize = 1024;
-/// How often it looks at most whether they have finished. Such a task may be asleep, or the one that it has
-/// interrupted, so it cannot wait for ever.
+/// How often it looks at most whether they have finished. Such a task may be asleep, or the one that
+/// it has interrupted, so it cannot wait for ever.
 const LOOKS: usize = 1 << 22;
 
 impl<P: Platform> Memory<'_, P> {
