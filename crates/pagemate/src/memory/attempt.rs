@@ -49,8 +49,21 @@ impl<'a, P: Platform> Memory<'a, P> {
         taken.then_some(place.start())
     }
 
+    /// Allocates the target of a move in the zone that the occupant is in. The frames stay in that
+    /// zone, so what it keeps from requests for higher ones does not apply.
+    pub(super) fn attempt_in_own_zone(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        plan: &Plan,
+        mark: Mark,
+        reach: Reach,
+    ) -> Option<Frame> {
+        let class = cell.kind;
+        self.attempt_in(cell, &Plan { class, ..*plan }, mark, reach)
+    }
+
     /// Tries one zone.
-    pub(super) fn attempt_in(
+    fn attempt_in(
         &self,
         cell: &ZoneCell<'a, P>,
         plan: &Plan,

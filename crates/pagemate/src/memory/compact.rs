@@ -116,11 +116,7 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
     /// Allocates a new place for an occupant from the zone's free frames.
     #[inline(never)]
     fn refuge(&self, plan: &Plan) -> Option<Frame> {
-        let plan = Plan {
-            class: self.cell.kind,
-            ..*plan
-        };
-        (self.memory).attempt_in(self.cell, &plan, self.mark, Reach::LastResort)
+        (self.memory).attempt_in_own_zone(self.cell, plan, self.mark, Reach::LastResort)
     }
 
     /// Isolates and empties `place`, or says after which frame another place could do better.

@@ -87,7 +87,6 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// Empty zones are among them, since memory can come and go meanwhile.
     fn zones_starved_by(&self, plan: &Plan) -> impl Iterator<Item = &'a ZoneCell<'a, P>> {
-        let zones = self.zones.iter();
-        zones.filter(|cell| plan.nodes.contains(cell.node) && cell.kind <= plan.class)
+        self.zones.iter().filter(|cell| plan.allows(cell))
     }
 }

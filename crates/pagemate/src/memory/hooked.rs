@@ -2,7 +2,6 @@
 
 use core::cell::Cell;
 
-use super::notes::Installed;
 use super::plan::Plan;
 use super::slow::{Help, RECLAIM_BATCH};
 use super::{Cause, Hooks, Memory};
@@ -15,12 +14,7 @@ use crate::zone::Mark;
 impl<'a, P: Platform> Memory<'a, P> {
     /// Sets what is called when memory runs short, at any time.
     pub fn set_hooks(&self, hooks: &'a dyn Hooks<P>) {
-        // So that of two calls at once, the same one wins on every CPU.
-        let _control = self.control();
-        for slot in self.shared.notes.slots() {
-            let serve = Self::alloc_with_hooks;
-            slot.lock(&self.platform).installed = Some(Installed { hooks, serve });
-        }
+        self.install(hooks, Self::alloc_with_hooks);
     }
 
     fn alloc_with_hooks(

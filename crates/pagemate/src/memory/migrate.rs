@@ -74,13 +74,8 @@ impl<'a, P: Platform> Memory<'a, P> {
         near: Option<&super::ZoneCell<'a, P>>,
         help: &Help<P>,
     ) -> Option<Frame> {
-        let nearby = near.and_then(|cell| {
-            let plan = Plan {
-                class: cell.kind,
-                ..*plan
-            };
-            self.attempt_in(cell, &plan, plan.min(), Reach::LastResort)
-        });
+        let nearby = near
+            .and_then(|cell| self.attempt_in_own_zone(cell, plan, plan.min(), Reach::LastResort));
         (nearby.or_else(|| self.attempt_with_reserve(plan)))
             .or_else(|| self.wait_for_memory(plan, help))
     }

@@ -63,6 +63,15 @@ impl<'a, P: Platform> Memory<'a, P> {
         self.shared.notes.local(&self.platform)
     }
 
+    /// Gives every CPU these hooks, and the slow path that calls them.
+    pub(super) fn install(&self, hooks: &'a dyn Hooks<P>, serve: Serve<'a, P>) {
+        // So that of two calls at once, the same one wins on every CPU.
+        let _control = self.control();
+        for slot in self.shared.notes.slots() {
+            slot.lock(&self.platform).installed = Some(Installed { hooks, serve });
+        }
+    }
+
     pub(crate) fn hooks(&self) -> Option<&'a dyn Hooks<P>> {
         self.notes().installed.as_ref().map(|it| it.hooks)
     }

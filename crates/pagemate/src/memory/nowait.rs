@@ -114,12 +114,11 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// A count whose zone is busy is left out.
     fn try_count_locality(&self, plan: &Plan, used: &ZoneCell<'a, P>) {
-        let wanted = self.local_zones(plan.node, plan.class).next();
-        let frames = if used.node == plan.node {
+        if used.node == plan.node {
             return;
-        } else {
-            plan.want.count as u64
-        };
+        }
+        let wanted = self.local_zones(plan.node, plan.class).next();
+        let frames = plan.want.count as u64;
         if let Ok(mut zone) = self.try_lock(used) {
             zone.locality.miss += frames;
         }

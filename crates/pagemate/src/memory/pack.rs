@@ -93,10 +93,6 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// Allocates a new place for an occupant in a pageblock that is partly in use.
     fn fill_gap(&self, cell: &ZoneCell<'a, P>, plan: &Plan) -> Option<Frame> {
-        let plan = Plan {
-            class: cell.kind,
-            ..*plan
-        };
-        self.attempt_in(cell, &plan, MARK, Reach::Partial)
+        self.attempt_in_own_zone(cell, plan, MARK, Reach::Partial)
     }
 }

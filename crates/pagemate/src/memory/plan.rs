@@ -47,6 +47,11 @@ impl Plan {
         }
     }
 
+    /// Whether it may use a zone, should that have memory.
+    pub(super) fn allows<P: Platform>(&self, cell: &ZoneCell<P>) -> bool {
+        self.nodes.contains(cell.node) && cell.kind <= self.class
+    }
+
     pub(super) fn min(&self) -> Mark {
         Mark::Min(self.urgency)
     }

@@ -125,7 +125,7 @@ impl<'g, 'a, P: Platform> Progress<'g, 'a, P> {
             .filter(|it| self.nodes.contains(it.node))
         {
             let counts = memory.lock(cell).counts;
-            let usable = plan.nodes.contains(cell.node) && cell.kind <= plan.class;
+            let usable = plan.allows(cell);
             sample.in_use += counts.out() as u64;
             sample.usable += if usable { counts.free as u64 } else { 0 };
             sample.returned = sample.returned.wrapping_add(counts.returned());

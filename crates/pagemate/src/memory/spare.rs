@@ -1,6 +1,5 @@
 //! The slow path of an allocator whose only hook gives back what it can spare.
 
-use super::notes::Installed;
 use super::plan::Plan;
 use super::{Cause, Hooks, Memory, Shortage};
 use crate::error::Error;
@@ -12,11 +11,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// As [`set_hooks`](Self::set_hooks), for hooks whose `reclaim` frees all that it can at once
     /// and never allocates. A request calls nothing else, so compaction is not linked.
     pub(crate) fn set_reclaim_hook(&self, hooks: &'a dyn Hooks<P>) {
-        let _control = self.control();
-        for slot in self.shared.notes.slots() {
-            let serve = Self::alloc_after_reclaim;
-            slot.lock(&self.platform).installed = Some(Installed { hooks, serve });
-        }
+        self.install(hooks, Self::alloc_after_reclaim);
     }
 
     fn alloc_after_reclaim(
