@@ -13,6 +13,7 @@
 // What the engines have in common.
 mod blocks;
 mod placement;
+mod rings;
 mod sections;
 mod table;
 

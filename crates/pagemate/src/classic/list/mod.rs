@@ -1,11 +1,11 @@
-//! The buddy system of Knuth and of Linux: a list of free blocks for each order.
+//! The buddy system of Knuth: a list of free blocks for each order.
 
 use core::fmt;
 use core::mem::MaybeUninit;
 
 use super::blocks::{Block, Blocks, State};
 use super::placement::{refusal, rounded, search, within};
-use super::sections::Sections;
+use super::rings::{End, HIGHEST_TOP, Pages, Ring};
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant, Limit};
 use crate::map::{MemoryMap, joined};
@@ -13,30 +13,7 @@ use crate::raw::{Budget, Carver};
 use crate::request::Request;
 use crate::units::{Frame, FrameRange, Order};
 
-/// Orders 0 to 18.
-const ORDERS: usize = 19;
-
-/// The record of a frame. Only that of a block's first frame says anything.
-#[derive(Clone, Copy, Default)]
-struct Page {
-    block: Option<(Order, State)>,
-    /// The neighbours of a free block in its list, which is a ring.
-    previous: usize,
-    next: usize,
-}
-
-#[derive(Clone, Copy, Default)]
-struct FreeList {
-    first: Option<usize>,
-    count: usize,
-}
-
-/// Where in its list a free block goes. Allocation takes from the front.
-#[derive(Clone, Copy, PartialEq)]
-enum End {
-    Front,
-    Back,
-}
+const ORDERS: usize = HIGHEST_TOP.get() as usize + 1;
 
 /// A buddy allocator with a list of free blocks for each order.
 ///
@@ -60,8 +37,8 @@ enum End {
 /// # Ok::<(), pagemate::Error>(())
 /// ```
 pub struct List<'a> {
-    pages: Sections<'a, Page>,
-    lists: [FreeList; ORDERS],
+    pages: Pages<'a>,
+    lists: [Ring; ORDERS],
     top: Order,
 }
 
@@ -75,7 +52,7 @@ impl<'a> List<'a> {
     ///
     /// [`Error::Limit`] if the map is too large.
     pub fn metadata_bytes(map: MemoryMap<'_>) -> Result<usize, Error> {
-        Sections::<Page>::budget(&map)?.bytes()
+        <Pages>::budget(&map)?.bytes()
     }
 
     /// An allocator of the usable frames of `map`, all free, in blocks up to order `top`.
@@ -89,12 +66,12 @@ impl<'a> List<'a> {
         top: Order,
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<Self, Error> {
-        if top.get() as usize >= ORDERS {
+        if top > HIGHEST_TOP {
             return Err(Error::Limit(Limit::TopOrder));
         }
         let mut carver = Carver::new(metadata, Self::metadata_bytes(map)?)?;
-        let pages = Sections::new(&map, &mut carver)?;
-        let lists = [FreeList::default(); ORDERS];
+        let pages = Pages::new(&map, &mut carver)?;
+        let lists = [Ring::default(); ORDERS];
         let mut list = Self { pages, lists, top };
         map.ranges().for_each(|run| list.adopt(run));
         Ok(list)
@@ -121,13 +98,13 @@ impl<'a> List<'a> {
             let kept = first & !(half.frames() - 1);
             self.link(kept ^ half.frames(), half, End::Front);
         }
-        self.mark(first, Some((order, State::Head)));
+        self.pages.mark(first, Some((order, State::Head)));
         Some(frames)
     }
 
     /// Frees a block, and merges it for as long as its buddy is free and whole.
     fn merge(&mut self, mut first: usize, mut order: Order, end: End) {
-        self.mark(first, None);
+        self.pages.mark(first, None);
         while order < self.top && self.buddy_is_free(first, order) {
             self.unlink(first ^ order.frames(), order);
             first &= !order.frames();
@@ -137,7 +114,7 @@ impl<'a> List<'a> {
     }
 
     fn buddy_is_free(&self, first: usize, order: Order) -> bool {
-        self.page(first ^ order.frames()).block == Some((order, State::Free))
+        self.pages.page(first ^ order.frames()).block == Some((order, State::Free))
     }
 
     /// Takes exactly the frames that suit `request`, be they part of a block or several.
@@ -147,10 +124,10 @@ impl<'a> List<'a> {
         self.cut(frames.end());
         let (mut first, mut state) = (frames.start().number(), State::Head);
         while frames.contains(Frame::new(first))
-            && let Some((order, _)) = self.page(first).block
+            && let Some((order, _)) = self.pages.page(first).block
         {
             self.unlink(first, order);
-            self.mark(first, Some((order, state)));
+            self.pages.mark(first, Some((order, state)));
             (first, state) = (first + order.frames(), State::Tail);
         }
         Some(frames)
@@ -160,7 +137,7 @@ impl<'a> List<'a> {
     fn release(&mut self, frames: FrameRange) {
         let mut first = frames.start().number();
         while frames.contains(Frame::new(first))
-            && let Some((order, _)) = self.page(first).block
+            && let Some((order, _)) = self.pages.page(first).block
         {
             self.merge(first, order, End::Front);
             first += order.frames();
@@ -179,98 +156,43 @@ impl<'a> List<'a> {
                 self.link(first + half.frames(), half, End::Front);
                 self.link(first, half, End::Front);
             } else {
-                self.mark(first, Some((half, block.state)));
-                self.mark(first + half.frames(), Some((half, State::Tail)));
+                self.pages.mark(first, Some((half, block.state)));
+                self.pages
+                    .mark(first + half.frames(), Some((half, State::Tail)));
             }
         }
     }
 
     fn link(&mut self, first: usize, order: Order, end: End) {
-        let next = self.lists[order.get() as usize].first;
-        let previous = next.map_or(first, |next| self.page(next).previous);
-        let next = next.unwrap_or(first);
-        self.mark(first, Some((order, State::Free)));
-        self.chain(previous, first);
-        self.chain(first, next);
         let list = &mut self.lists[order.get() as usize];
-        list.first = Some(if end == End::Front { first } else { next });
-        list.count += 1;
+        self.pages.link(list, first, order, end);
     }
 
     fn unlink(&mut self, first: usize, order: Order) {
-        let Page { previous, next, .. } = self.page(first);
-        self.mark(first, None);
-        self.chain(previous, next);
         let list = &mut self.lists[order.get() as usize];
-        list.count -= 1;
-        if list.first == Some(first) {
-            list.first = (next != first).then_some(next);
-        }
-    }
-
-    fn chain(&mut self, previous: usize, next: usize) {
-        self.pages.update(previous, |page| page.next = next);
-        self.pages.update(next, |page| page.previous = previous);
-    }
-
-    fn mark(&mut self, first: usize, block: Option<(Order, State)>) {
-        self.pages.update(first, |page| page.block = block);
-    }
-
-    /// A frame that is not managed reads as one that starts no block.
-    fn page(&self, frame: usize) -> Page {
-        self.pages.get(frame).copied().unwrap_or_default()
+        self.pages.unlink(list, first);
     }
 
     /// The free blocks of `order`, front first.
     fn listed(&self, order: Order) -> impl Iterator<Item = FrameRange> {
-        let list = self.lists[order.get() as usize];
-        let mut previous = None;
-        (0..list.count).map_while(move |_| {
-            previous = previous.map_or(list.first, |at| Some(self.page(at).next));
-            Some(FrameRange::new(Frame::new(previous?), order.frames()))
-        })
+        self.pages.listed(self.lists[order.get() as usize], order)
     }
 
     fn orders_from(&self, lowest: Order) -> impl Iterator<Item = Order> + use<> {
         (lowest.get()..=self.top.get()).map(Order::saturating)
     }
 
-    /// Verifies that the list of `order` is a ring of as many free, merged blocks as it counts.
     fn check_list(&self, order: Order) -> Result<(), Broken> {
         let list = self.lists[order.get() as usize];
-        for (index, block) in self.listed(order).enumerate() {
-            let first = block.start().number();
-            let page = self.page(first);
-            if page.block != Some((order, State::Free))
-                || self.page(page.next).previous != first
-                || (Some(page.next) == list.first) != (index + 1 == list.count)
-            {
-                return Err(Invariant::Lists.at(block.start()));
-            }
-            if !first.is_multiple_of(order.frames()) {
-                return Err(Invariant::Aligned.at(block.start()));
-            }
-            if order < self.top && self.buddy_is_free(first, order) {
-                return Err(Invariant::Merged.at(block.start()));
-            }
-        }
-        if list.first.is_some() != (list.count > 0) {
-            return Err(Invariant::Lists.into());
-        }
-        Ok(())
+        self.pages.check_ring(list, order, |first| {
+            (order < self.top && self.buddy_is_free(first, order)).then_some(Invariant::Merged)
+        })
     }
 }
 
 impl Blocks for List<'_> {
-    /// Clears ever more low bits of the frame's number, until a block starts there.
     fn block_at(&self, frame: Frame) -> Option<Block> {
-        self.orders_from(Order::ZERO).find_map(|low| {
-            let first = frame.number() & !(low.frames() - 1);
-            let (order, state) = self.page(first).block?;
-            let frames = FrameRange::new(Frame::new(first), order.frames());
-            frames.contains(frame).then_some(Block { frames, state })
-        })
+        self.pages.block_at(frame, self.top)
     }
 
     fn managed_runs(&self, among: FrameRange) -> impl Iterator<Item = FrameRange> {
@@ -303,15 +225,16 @@ impl<'a> Engine<'a> for List<'a> {
         self.ensure_allocated(range)?;
         self.cut(range.start());
         self.cut(range.end());
-        if let Some((order, State::Tail)) = self.page(range.end().number()).block {
-            self.mark(range.end().number(), Some((order, State::Head)));
+        if let Some((order, State::Tail)) = self.pages.page(range.end().number()).block {
+            self.pages
+                .mark(range.end().number(), Some((order, State::Head)));
         }
         self.release(range);
         Ok(())
     }
 
     fn metadata_bytes_to_add(&self, range: FrameRange) -> Result<usize, Error> {
-        Sections::<Page>::budget_to_add(Budget::default(), range)?.bytes()
+        <Pages>::budget_to_add(Budget::default(), range)?.bytes()
     }
 
     fn add_range(
@@ -347,11 +270,8 @@ impl<'a> Engine<'a> for List<'a> {
     fn check(&self) -> Result<(), Broken> {
         let mut orders = self.orders_from(Order::ZERO);
         orders.try_for_each(|order| self.check_list(order))?;
-        let marked = self.pages.records().filter(|page| page.block.is_some());
-        if self.check_blocks(self.free_frames())? != marked.count() {
-            return Err(Invariant::OneOwner.into());
-        }
-        Ok(())
+        self.pages
+            .check_marks(self.check_blocks(self.free_frames())?)
     }
 }
 

@@ -11,23 +11,20 @@ fn the_checker_names_each_damage() {
             (|list| list.lists[2].count += 1, Invariant::Lists),
             (|list| list.lists[2].count -= 1, Invariant::Lists),
             (|list| list.lists[0].count = 1, Invariant::Lists),
-            (|list| list.chain(4, 4), Invariant::Lists),
-            (|list| list.mark(4, None), Invariant::Lists),
+            (|list| list.pages.chain(4, 4), Invariant::Lists),
+            (|list| list.pages.mark(4, None), Invariant::Lists),
             (|list| list.link(0, TWO, End::Back), Invariant::Merged),
             (|list| list.link(1, TWO, End::Back), Invariant::Aligned),
-            (|list| list.mark(8, None), Invariant::OneOwner),
+            (|list| list.pages.mark(8, None), Invariant::OneOwner),
             (
-                |list| list.mark(2, Some((Order::ZERO, State::Head))),
+                |list| list.pages.mark(2, Some((Order::ZERO, State::Head))),
                 Invariant::OneOwner,
             ),
             (
-                |list| list.mark(8, Some((TWO, State::Tail))),
+                |list| list.pages.mark(8, Some((TWO, State::Tail))),
                 Invariant::FrameState,
             ),
-            (
-                |list| list.lists[3] = FreeList::default(),
-                Invariant::FreeCount,
-            ),
+            (|list| list.lists[3] = Ring::default(), Invariant::FreeCount),
         ],
     );
 }
