@@ -204,6 +204,9 @@ function showPages({ engines, recorded, compacted, pageOrder }) {
   }));
   const mean = engines[0].figures.pinned_blocks_recorded;
   subjects.splice(1, 0, { name: RECORDED, film: new Film(recorded), mean, colour: "ink" });
+  // Linux's algorithm goes beside the kernel that ran it.
+  const linux = subjects.findLastIndex(({ name }) => name === "linux");
+  if (linux > 1) subjects.splice(2, 0, ...subjects.splice(linux, 1));
 
   const times = recorded.moments.map(({ calls }) => calls);
   const last = times.length - 1;

@@ -20,16 +20,19 @@ pub enum EngineName {
     FirstFit,
     /// The shortest free run that is long enough
     BestFit,
+    /// Linux's own algorithm: migrate types, stealing and per-CPU lists
+    Linux,
 }
 
 impl EngineName {
     /// Every engine, the default first.
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Zones,
         Self::List,
         Self::Tree,
         Self::FirstFit,
         Self::BestFit,
+        Self::Linux,
     ];
 }
 

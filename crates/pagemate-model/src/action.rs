@@ -1,6 +1,6 @@
 //! One step of a test, made from any bytes and valid in any state.
 
-use pagemate::{Frame, FrameRange, MigrateType, Order};
+use pagemate::{Frame, FrameRange, MigrateType, Order, Urgency};
 
 use crate::ask::{Ask, Place};
 use crate::driver::Driver;
@@ -122,6 +122,11 @@ fn plain_ask(count: usize, choice: u8) -> Ask<Spot> {
         boundary: None,
         place: Place::Anywhere,
         migrate_type: [Unmovable, Movable, Reclaimable][usize::from(choice % 3)],
+        urgency: if choice >= 236 {
+            Urgency::Atomic
+        } else {
+            Urgency::Normal
+        },
     }
 }
 
@@ -188,6 +193,7 @@ impl Driver<'_> {
             align: ask.align,
             boundary: ask.boundary,
             migrate_type: ask.migrate_type,
+            urgency: ask.urgency,
         }
     }
 

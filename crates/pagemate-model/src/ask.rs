@@ -1,6 +1,6 @@
 //! A request whose parts can be read.
 
-use pagemate::{Frame, FrameRange, MigrateType, Order, Request};
+use pagemate::{Frame, FrameRange, MigrateType, Order, Request, Urgency};
 
 /// Where a request must be met.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +42,8 @@ pub struct Ask<F = Frame> {
     pub place: Place<F>,
     /// Its migrate type.
     pub migrate_type: MigrateType,
+    /// Its urgency, which may change where it is met but not whether.
+    pub urgency: Urgency,
 }
 
 impl Ask {
@@ -54,6 +56,7 @@ impl Ask {
             boundary: None,
             place: Place::Anywhere,
             migrate_type: MigrateType::Unmovable,
+            urgency: Urgency::Normal,
         }
     }
 
@@ -92,7 +95,10 @@ impl Ask {
         } else {
             Request::frames(self.count)
         };
-        let request = sized.aligned_to(self.align).migrate_type(self.migrate_type);
+        let request = sized
+            .aligned_to(self.align)
+            .migrate_type(self.migrate_type)
+            .urgency(self.urgency);
         let request = self.boundary.map_or(request, |it| request.not_crossing(it));
         match self.place {
             Place::Anywhere => request,

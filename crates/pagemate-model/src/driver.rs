@@ -225,6 +225,11 @@ impl<'a> Driver<'a> {
             Kind::List if !ask.contiguous && !matches!(ask.place, Place::At(_)) => {
                 self.fit_in_a_smallest_block(ask, frames.start())
             }
+            // Any block may be at the front of one of its lists.
+            Kind::Linux if !ask.contiguous && !matches!(ask.place, Place::At(_)) => {
+                let (count, alignment) = self.needs(ask);
+                ask.fit(frames, count, alignment)
+            }
             _ => fits.next().map(|(_, fit)| fit),
         };
         assert_eq!(Some(frames), expected, "{ask:?}");

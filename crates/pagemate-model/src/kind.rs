@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 
 use bumpalo::Bump;
-use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::classic::{Fit, FitRule, Linux, LinuxBuilder, List, Tree};
 use pagemate::platform::{Cpu, SimulatedCpu, Spinning};
 use pagemate::{Builder, CpuId, Engine, Error, Memory, MemoryMap, Order};
 
@@ -56,17 +56,20 @@ pub enum Kind {
     FirstFit,
     /// [`Fit`] with [`FitRule::Best`].
     BestFit,
+    /// [`Linux`].
+    Linux,
 }
 
 impl Kind {
     /// Every engine.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Zones,
         Self::CachedZones,
         Self::List,
         Self::Tree,
         Self::FirstFit,
         Self::BestFit,
+        Self::Linux,
     ];
 
     /// Whether it deals in aligned blocks, up to a top order.
@@ -76,7 +79,7 @@ impl Kind {
 
     /// Whether it rounds a count up to a power of two.
     pub fn rounds_up(self) -> bool {
-        matches!(self, Self::List | Self::Tree)
+        matches!(self, Self::List | Self::Tree | Self::Linux)
     }
 
     /// The bytes that [`build`](Self::build) needs.
@@ -88,6 +91,7 @@ impl Kind {
             Self::List => List::metadata_bytes(map),
             Self::Tree => Tree::metadata_bytes(map),
             Self::FirstFit | Self::BestFit => Fit::metadata_bytes(map),
+            Self::Linux => linux(map, top, &Host::default()).metadata_bytes(),
         }
     }
 
@@ -107,6 +111,7 @@ impl Kind {
             Self::Tree => Box::new(Tree::new(map, top, metadata)?),
             Self::FirstFit => Box::new(Fit::new(map, FitRule::First, metadata)?),
             Self::BestFit => Box::new(Fit::new(map, FitRule::Best, metadata)?),
+            Self::Linux => Box::new(linux(map, top, host).build(metadata)?),
         })
     }
 
@@ -123,4 +128,13 @@ impl Kind {
             _ => builder,
         }
     }
+}
+
+fn linux<'m, 'a>(
+    map: MemoryMap<'m>,
+    top: Order,
+    host: &'a Host,
+) -> LinuxBuilder<'m, Spinning<Running<'a>>> {
+    let builder = Linux::builder(map, Spinning(Running(&host.cpu)));
+    builder.cpus(Host::CPUS).top_order(top)
 }

@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::slice;
 
 use arbitrary::Arbitrary;
-use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::classic::{Fit, FitRule, Linux, List, Tree};
 use pagemate::heap::{EngineSource, Heap, HeapSettings};
 use pagemate::platform::{Cpu, SimulatedCpu, Spinning};
 use pagemate::{CpuId, Engine, Error, MemoryMap, Order, PageSize, Region};
@@ -44,6 +44,7 @@ enum Source {
     Tree,
     FirstFit,
     BestFit,
+    Linux,
 }
 
 static CPU: SimulatedCpu = SimulatedCpu::new();
@@ -96,6 +97,10 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         }
         Source::BestFit => {
             &mut Fit::new(map, FitRule::Best, lend(Fit::metadata_bytes(map))).unwrap()
+        }
+        Source::Linux => {
+            let builder = Linux::builder(map, Spinning(Running)).cpus(2);
+            &mut builder.build(lend(builder.metadata_bytes())).unwrap()
         }
     };
     let marks = lend(EngineSource::<List, Spinning<Running>>::metadata_bytes(map));

@@ -104,7 +104,7 @@ impl Args {
     }
 
     fn warn_of_idle_flags(&self, trace: &Trace, setup: &Setup) {
-        if setup.linux_reserves && self.engine != EngineName::Zones {
+        if setup.linux_reserves && !matches!(self.engine, EngineName::Zones | EngineName::Linux) {
             let reason = format_args!("the {} engine holds no pages back", self.engine);
             no_effect("--reserves linux", reason);
         }

@@ -32,7 +32,7 @@ pub(super) fn share<'a>(
     store: &'a Store,
 ) -> Result<&'a Sourced<'a>> {
     let bytes = store.lend("the heap", Sourced::metadata_bytes(map).map_err(unfit)?)?;
-    // SAFETY: the engine is one of the library's own.
+    // SAFETY: the engine is one of the library's own. The machine's other way to `linux` only reports.
     let source = unsafe { EngineSource::new(engine, Simulated::default(), map, bytes) };
     Ok(store.keep(source.map_err(unfit)?))
 }

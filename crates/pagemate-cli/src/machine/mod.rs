@@ -2,6 +2,7 @@
 
 mod heap;
 mod ledger;
+mod linux;
 mod store;
 
 use std::fmt;
@@ -14,6 +15,7 @@ use pagemate::{
     Report, Reserves, ZoneLimits, report,
 };
 
+use self::linux::LinuxEngine;
 use crate::error::{Error, Result};
 use crate::layout::Layout;
 use crate::names::{EngineName, ReportName};
@@ -35,6 +37,7 @@ pub fn metadata_bytes(engine: EngineName, layout: &Layout) -> Result<usize> {
         EngineName::List => List::metadata_bytes(map),
         EngineName::Tree => Tree::metadata_bytes(map),
         EngineName::FirstFit | EngineName::BestFit => Fit::metadata_bytes(map),
+        EngineName::Linux => linux::metadata_bytes(layout, map),
     };
     bytes.map_err(|error| unfit(engine, error))
 }
@@ -42,7 +45,7 @@ pub fn metadata_bytes(engine: EngineName, layout: &Layout) -> Result<usize> {
 /// The largest order of `engine` on `layout`; `None` if it does not deal in blocks.
 pub fn top_order(engine: EngineName, layout: &Layout) -> Option<Order> {
     let default = match engine {
-        EngineName::Zones => Order::new(10)?,
+        EngineName::Zones | EngineName::Linux => Order::new(10)?,
         EngineName::List => List::DEFAULT_TOP,
         EngineName::Tree => Order::MAX,
         EngineName::FirstFit | EngineName::BestFit => return None,
@@ -79,6 +82,7 @@ pub struct Machine<'a> {
     name: EngineName,
     engine: AnyEngine<'a>,
     memory: Option<&'a Memory<'a, Simulated>>,
+    linux: Option<LinuxEngine<'a>>,
     heap: Option<MappedHeap<'a>>,
     /// `None` if nothing asks which CPU is running.
     cpu: Option<&'a SimulatedCpu>,
@@ -95,7 +99,7 @@ impl<'a> Machine<'a> {
         let bytes = store.lend(&format!("the {name} engine"), metadata_bytes)?;
         let top = top_order(name, layout).unwrap_or(Order::MAX);
         let unfit = |error| unfit(name, error);
-        let mut memory = None;
+        let (mut memory, mut linux) = (None, None);
         let engine: AnyEngine<'a> = match name {
             EngineName::Zones => {
                 let built = zones(layout, map).build(bytes).map_err(unfit)?;
@@ -107,11 +111,16 @@ impl<'a> Machine<'a> {
                 store.keep(Fit::new(map, FitRule::First, bytes).map_err(unfit)?)
             }
             EngineName::BestFit => store.keep(Fit::new(map, FitRule::Best, bytes).map_err(unfit)?),
+            EngineName::Linux => {
+                let built = LinuxEngine::new(layout, map, bytes, store).map_err(unfit)?;
+                store.keep(linux.insert(built).shared)
+            }
         };
         Ok(Self {
             name,
             engine,
             memory,
+            linux,
             heap: None,
             cpu: memory.map(|memory| &memory.platform().0),
             page_size: layout.page_size,
@@ -193,6 +202,9 @@ impl<'a> Machine<'a> {
         if let Some(running) = self.cpu {
             running.switch_to(cpu);
         }
+        if let Some(linux) = &self.linux {
+            linux.cpu.switch_to(cpu);
+        }
     }
 
     /// Gives the engine more memory, and the metadata for it. The inner error is its refusal.
@@ -227,6 +239,9 @@ impl<'a> Machine<'a> {
                 return text.ok_or_else(|| Error::bad_input("there is no heap, so no slabinfo"));
             }
         };
+        if let Some(text) = self.linux.and_then(|linux| linux.report(report)) {
+            return Ok(text);
+        }
         match (self.memory, report) {
             (Some(memory), Report::Zoneinfo | Report::Vmstat) => {
                 Ok(memory.report(report).to_string())

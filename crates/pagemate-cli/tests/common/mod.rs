@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-pub(crate) const ENGINES: [&str; 5] = ["zones", "list", "tree", "first-fit", "best-fit"];
+pub(crate) const ENGINES: [&str; 6] = ["zones", "list", "tree", "first-fit", "best-fit", "linux"];
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Finished {

@@ -77,7 +77,7 @@ test("the keys move the slider, and play runs to the end", () =>
     assert.equal(await page.textContent("#play"), "Play");
   }));
 
-test("compare puts six maps on one slider, and they agree with the charts", () =>
+test("compare puts seven maps on one slider, and they agree with the charts", () =>
   withPage({ args: ["compare", "--json"] }, async (page, stdout) => {
     const names = [...JSON.parse(stdout).map(({ engine }) => engine), "Linux, as recorded"];
     const chart = page.getByLabel("Chart: Pages in use");

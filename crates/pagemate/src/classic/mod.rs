@@ -5,10 +5,12 @@
 //! | [`List`] | the smallest sufficient block, halved to a power of two | O(1) | O(1) a merge | 3 words |
 //! | [`Tree`] | the leftmost block of a power of two | O(log n) | O(log n) | 4, and padding |
 //! | [`Fit`] | the exact count, from the first or the best free run | O(n) | O(n) | 3 words |
+//! | [`Linux`] | a block as `List` does, from lists for each migrate type and each CPU | O(1) a batch | O(1) a batch | 3 words |
 //!
 //! They are values with a single owner; [`Shared`] puts any of them under a lock. They know no
-//! zones, nodes or migrate types. On the two buddy systems, a request with a fixed address or one
-//! made by [`Request::contiguous`](crate::Request::contiguous) is not rounded up.
+//! zones or nodes, and only `Linux` knows migrate types and CPUs. On the buddy systems, a request
+//! with a fixed address or one made by [`Request::contiguous`](crate::Request::contiguous) is not
+//! rounded up.
 
 // What the engines have in common.
 mod blocks;
@@ -18,6 +20,7 @@ mod sections;
 mod table;
 
 mod fit;
+mod linux;
 mod list;
 mod shared;
 mod tree;
@@ -26,6 +29,8 @@ mod tree;
 mod testing;
 
 pub use fit::{Fit, FitRule};
+pub(crate) use linux::Type as ListType;
+pub use linux::{Linux, LinuxBuilder};
 pub use list::List;
 pub use shared::Shared;
 pub use tree::Tree;

@@ -16,7 +16,7 @@ pub(super) fn assert_noticed<E: Engine<'static>>(
     let regions = [Region::usable(0..28 * 4096)];
     let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
     for (case, &(damage, invariant)) in damages.iter().enumerate() {
-        let bytes = Vec::leak(std::vec![MaybeUninit::uninit(); 2048]);
+        let bytes = Vec::leak(std::vec![MaybeUninit::uninit(); 4096]);
         let mut engine = new(map, bytes).unwrap();
         for first in [0, 8].map(crate::Frame::new) {
             engine.alloc(Request::frames(4).at(first)).unwrap();

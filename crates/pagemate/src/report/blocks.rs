@@ -12,7 +12,7 @@ use crate::zone::{BLOCK_TYPES, FreeBlocks};
 /// Where Linux stops counting a free list in pagetypeinfo.
 const MOST_COUNTED: usize = 100_000;
 
-fn orders(top: Order) -> impl Iterator<Item = Order> {
+pub(super) fn orders(top: Order) -> impl Iterator<Item = Order> {
     (0..=top.get()).map(Order::saturating)
 }
 
@@ -51,36 +51,62 @@ pub(super) fn pagetypeinfo<P: Platform>(memory: &Memory<P>, f: &mut Formatter) -
         if zones.clone().next().is_none() {
             continue;
         }
-        writeln!(f, "Page block order: {}", Order::PAGEBLOCK)?;
-        writeln!(f, "Pages per block:  {}\n", Order::PAGEBLOCK.frames())?;
-        write!(f, "{:<43} ", "Free pages count per migrate type at order")?;
-        orders(top).try_for_each(|order| write!(f, "{order:>6} "))?;
-        writeln!(f)?;
+        free_lists_header(f, top)?;
         for zone in zones.clone() {
             for (index, name) in BLOCK_TYPES.into_iter().enumerate() {
                 let free = memory.free_blocks_of(zone, |it| it.block_type == Some(index));
-                let (node, kind) = (zone.node, zone.kind.name());
-                write!(f, "Node {node:>4}, zone {kind:>8}, type {name:>12} ")?;
-                orders(top).try_for_each(|order| match free.count(order) {
-                    count @ ..MOST_COUNTED => write!(f, "{count:>6} "),
-                    _ => write!(f, ">{MOST_COUNTED} "),
-                })?;
-                writeln!(f)?;
+                let counts = orders(top).map(|order| free.count(order));
+                free_lists_row(f, (zone.node, zone.kind), name, counts)?;
             }
         }
-        write!(f, "\n{:<23}", "Number of blocks type")?;
-        BLOCK_TYPES
-            .iter()
-            .try_for_each(|name| write!(f, "{name:>12} "))?;
-        writeln!(f)?;
+        pageblocks_header(f, &BLOCK_TYPES)?;
         for zone in zones {
-            let pageblocks = memory.pageblocks_by_type(zone);
-            heading(f, (zone.node, zone.kind))?;
-            pageblocks
-                .iter()
-                .try_for_each(|count| write!(f, " {count:>12}"))?;
-            writeln!(f, " ")?;
+            pageblocks_row(f, (zone.node, zone.kind), &memory.pageblocks_by_type(zone))?;
         }
     }
     Ok(())
+}
+
+pub(super) fn free_lists_header(f: &mut Formatter, top: Order) -> fmt::Result {
+    writeln!(f, "Page block order: {}", Order::PAGEBLOCK)?;
+    writeln!(f, "Pages per block:  {}\n", Order::PAGEBLOCK.frames())?;
+    write!(f, "{:<43} ", "Free pages count per migrate type at order")?;
+    orders(top).try_for_each(|order| write!(f, "{order:>6} "))?;
+    writeln!(f)
+}
+
+pub(super) fn free_lists_row(
+    f: &mut Formatter,
+    (node, kind): (NodeId, ZoneKind),
+    name: &str,
+    mut counts: impl Iterator<Item = usize>,
+) -> fmt::Result {
+    write!(
+        f,
+        "Node {node:>4}, zone {:>8}, type {name:>12} ",
+        kind.name()
+    )?;
+    counts.try_for_each(|count| match count {
+        ..MOST_COUNTED => write!(f, "{count:>6} "),
+        _ => write!(f, ">{MOST_COUNTED} "),
+    })?;
+    writeln!(f)
+}
+
+pub(super) fn pageblocks_header(f: &mut Formatter, names: &[&str]) -> fmt::Result {
+    write!(f, "\n{:<23}", "Number of blocks type")?;
+    names.iter().try_for_each(|name| write!(f, "{name:>12} "))?;
+    writeln!(f)
+}
+
+pub(super) fn pageblocks_row(
+    f: &mut Formatter,
+    place: (NodeId, ZoneKind),
+    counts: &[usize],
+) -> fmt::Result {
+    heading(f, place)?;
+    counts
+        .iter()
+        .try_for_each(|count| write!(f, " {count:>12}"))?;
+    writeln!(f, " ")
 }

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod counters;
+mod linux;
 
 use core::fmt;
 

@@ -8,7 +8,13 @@ use pagemate_model::{Ask, Driver, Host, Kind};
 
 use crate::{PAGE, frames, map_of, order, ram, reserved};
 
-const TEXTBOOK: [Kind; 4] = [Kind::List, Kind::Tree, Kind::FirstFit, Kind::BestFit];
+const TEXTBOOK: [Kind; 5] = [
+    Kind::List,
+    Kind::Tree,
+    Kind::FirstFit,
+    Kind::BestFit,
+    Kind::Linux,
+];
 
 /// `range` in pieces that touch, none longer than `longest`.
 fn cut(random: &mut Rng, mut range: Range<u64>, longest: u64) -> Vec<Range<u64>> {

@@ -2,6 +2,7 @@
 
 mod faults;
 mod lessons;
+mod linux;
 mod machines;
 mod random;
 mod textbook;

@@ -132,4 +132,4 @@ macro_rules! suite {
     )*};
 }
 
-suite!(zones: Zones, cached_zones: CachedZones, list: List, tree: Tree, first_fit: FirstFit, best_fit: BestFit);
+suite!(zones: Zones, cached_zones: CachedZones, list: List, tree: Tree, first_fit: FirstFit, best_fit: BestFit, linux: Linux);

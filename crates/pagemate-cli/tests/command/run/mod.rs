@@ -1,6 +1,7 @@
 //! `pagemate run`.
 
 mod heap;
+mod linux;
 mod mistakes;
 mod statements;
 mod zones;

@@ -22,7 +22,7 @@ fn json_has_a_line_for_each_statement_after_the_set_up() {
 #[test]
 fn only_the_textbook_buddies_round_up() {
     for engine in ENGINES {
-        let cost = if ["list", "tree"].contains(&engine) {
+        let cost = if ["list", "tree", "linux"].contains(&engine) {
             8
         } else {
             5
