@@ -13,6 +13,7 @@ extern const struct pmm_manager pagemate_list_pmm_manager;
 extern const struct pmm_manager pagemate_tree_pmm_manager;
 extern const struct pmm_manager pagemate_first_fit_pmm_manager;
 extern const struct pmm_manager pagemate_best_fit_pmm_manager;
+extern const struct pmm_manager pagemate_linux_pmm_manager;
 
 /* `chosen` under another name, for a grader that looks for the stock manager's. */
 const struct pmm_manager *pagemate_pmm_named(const struct pmm_manager *chosen, const char *name);

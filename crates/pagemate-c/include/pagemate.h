@@ -296,6 +296,11 @@
 #define PAGEMATE_ENGINE_BEST_FIT 4
 
 /**
+ * Engine: Linux's own algorithm for one zone, as a textbook engine with migrate types and CPUs.
+ */
+#define PAGEMATE_ENGINE_LINUX 5
+
+/**
  * In a pagemate_config: frames only, so the memory need not be mapped. See pagemate_heap_build.
  */
 #define PAGEMATE_NO_HEAP 67108864

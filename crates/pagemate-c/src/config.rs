@@ -21,6 +21,8 @@ pub const PAGEMATE_ENGINE_TREE: c_uint = 2;
 pub const PAGEMATE_ENGINE_FIRST_FIT: c_uint = 3;
 /// Engine: the shortest free run that is long enough.
 pub const PAGEMATE_ENGINE_BEST_FIT: c_uint = 4;
+/// Engine: Linux's own algorithm for one zone, as a textbook engine with migrate types and CPUs.
+pub const PAGEMATE_ENGINE_LINUX: c_uint = 5;
 
 /// In a pagemate_config: frames only, so the memory need not be mapped. See pagemate_heap_build.
 pub const PAGEMATE_NO_HEAP: c_uint = 0x4_000_000;

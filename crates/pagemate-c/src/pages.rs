@@ -46,7 +46,7 @@ pub(crate) enum Classic {
 }
 
 /// A platform that [`Pages`] can hold.
-pub(crate) trait Host: Platform + Copy + 'static {
+pub(crate) trait Host: Platform + Copy + Send + 'static {
     fn new(callbacks: platform::Platform) -> Self;
     fn zones(memory: &'static Memory<'static, Self>) -> Pages;
     fn textbook(engine: &'static Textbook<Self>) -> Pages;

@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr;
 
-use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::classic::{Fit, FitRule, Linux, LinuxBuilder, List, Tree};
 use pagemate::heap::{HeapSettings, Misuse};
 use pagemate::{
     Builder, Engine, FrameRange, Memory, MemoryMap, NodeId, Order, PageSize, ZoneLimits,
@@ -44,6 +44,7 @@ enum Kind {
     List,
     Tree,
     Fit(FitRule),
+    Linux,
 }
 
 /// A [`Config`] that has been validated, and whose pointers are good during `'m`.
@@ -216,6 +217,10 @@ impl<'m> Plan<'m> {
             Kind::Fit(_) if parts::FIT => {
                 [Room::bytes_for::<Fit>(), Fit::metadata_bytes(self.map)?]
             }
+            Kind::Linux if parts::LINUX => [
+                Room::bytes_for::<Linux<P>>(),
+                self.linux::<P>().metadata_bytes()?,
+            ],
             _ => return Err(Code::UNSUPPORTED),
         };
         total([
@@ -283,7 +288,10 @@ impl<'m> Plan<'m> {
 
     #[inline(never)]
     fn build_textbook<P: Host>(&self, room: &mut Room) -> Result<Pages> {
-        let engine = self.textbook_engine(room)?;
+        let engine = match self.kind {
+            Kind::Linux if parts::LINUX => self.linux_engine::<P>(room)?,
+            _ => self.textbook_engine(room)?,
+        };
         let metadata = room.take(Textbook::<P>::metadata_bytes(self.map)?)?;
         // SAFETY: the engine is the library's own.
         let shared = unsafe { Textbook::new(engine, self.host(), self.map, metadata)? };
@@ -311,6 +319,21 @@ impl<'m> Plan<'m> {
             }
             _ => return Err(Code::UNSUPPORTED),
         })
+    }
+
+    #[inline(never)]
+    fn linux_engine<P: Host>(
+        &self,
+        room: &mut Room,
+    ) -> Result<&'static mut (dyn Engine<'static> + Send)> {
+        let builder = self.linux::<P>();
+        let metadata = room.take(builder.metadata_bytes()?)?;
+        Ok(room.put(builder.build(metadata)?)?)
+    }
+
+    fn linux<P: Host>(&self) -> LinuxBuilder<'m, P> {
+        let builder = Linux::builder(self.map, self.host());
+        builder.cpus(self.config.cpus.max(1)).top_order(self.top)
     }
 
     /// An allocator that has neither a heap nor a seal yet.
@@ -371,6 +394,7 @@ fn engine_of(config: &Config) -> Result<(Kind, Order)> {
         config::PAGEMATE_ENGINE_TREE => (Kind::Tree, Some(Order::MAX)),
         config::PAGEMATE_ENGINE_FIRST_FIT => (Kind::Fit(FitRule::First), Some(Order::MAX)),
         config::PAGEMATE_ENGINE_BEST_FIT => (Kind::Fit(FitRule::Best), Some(Order::MAX)),
+        config::PAGEMATE_ENGINE_LINUX => (Kind::Linux, Order::new(10)),
         _ => return Err(Code::BAD_SETTING),
     };
     let top = match config.top_frames {

@@ -41,6 +41,8 @@ pub struct Platform {
 unsafe impl Growing for Platform {}
 // SAFETY: only the callbacks look behind the context, and they run on any CPU.
 unsafe impl Sync for Platform {}
+// SAFETY: as for `Sync`.
+unsafe impl Send for Platform {}
 
 impl Platform {
     /// Refuses half a set of callbacks.

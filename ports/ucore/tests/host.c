@@ -11,7 +11,7 @@
 #include <ucontext.h>
 #include <unistd.h>
 
-#define ENGINES 5
+#define ENGINES 6
 /* uCore's stacks have 8 KiB, of which its own frames and an interrupt need some. */
 #define STACK_LIMIT 6144
 

@@ -33,7 +33,7 @@ static void map_4_mib(uintptr_t address) {
 size_t power_on(int engine, size_t mebibytes) {
     static const struct pmm_manager *const managers[] = {
         &pagemate_zones_pmm_manager,     &pagemate_list_pmm_manager,     &pagemate_tree_pmm_manager,
-        &pagemate_first_fit_pmm_manager, &pagemate_best_fit_pmm_manager,
+        &pagemate_first_fit_pmm_manager, &pagemate_best_fit_pmm_manager, &pagemate_linux_pmm_manager,
     };
     size_t count = mebibytes * MIB_PAGES, mappable = (size_t)(TOP_FRAME - FIRST_FRAME) * PGSIZE;
     manager = managers[engine];

@@ -149,7 +149,7 @@ TEST(a_bad_description_is_refused_with_its_cause) {
         {{.top_frames = 1 << 19}, PAGEMATE_E_LIMIT},
         {{.page_size = 3000}, PAGEMATE_E_BAD_SETTING},
         {{.direct_map = 1}, PAGEMATE_E_BAD_SETTING},
-        {{.engine = 5}, PAGEMATE_E_BAD_SETTING},
+        {{.engine = PAGEMATE_ENGINE_LINUX + 1}, PAGEMATE_E_BAD_SETTING},
         {{.cache_batch = 3}, PAGEMATE_E_BAD_SETTING},
         {{.platform = &half}, PAGEMATE_E_BAD_SETTING},
         {{.highmem_from = MIB}, PAGEMATE_E_BAD_SETTING},

@@ -19,6 +19,19 @@ TEST(every_engine_serves_each_usable_frame_of_an_untidy_map) {
     }
 }
 
+static size_t running_cpu(void *context) { return *(size_t *)context; }
+
+TEST(the_linux_engine_is_told_of_types_and_cpus) {
+    size_t cpu = 0;
+    const pagemate_platform platform = SIZED(pagemate_platform, .context = &cpu, .cpu = running_cpu);
+    pagemate_config config = {.engine = PAGEMATE_ENGINE_LINUX, .platform = &platform, .cpus = 2};
+    pagemate *pm = over_frames(config, 65536);
+    size_t first = take(pm, 1, PAGEMATE_MOVABLE);
+    EQUAL(take(pm, 1, 0), first + 1024);
+    cpu = 1;
+    EQUAL(take(pm, 1, PAGEMATE_MOVABLE), first + 15);
+}
+
 TEST(every_engine_charges_exactly_and_frees_any_run) {
     EACH_ENGINE(engine) {
         pagemate *pm = over_frames((pagemate_config){.engine = engine}, 64);

@@ -23,7 +23,7 @@
     compare((long long)(found), (long long)(wanted), #found, __FILE__, __LINE__)
 #define OK(call) EQUAL(call, 0)
 
-#define EACH_ENGINE(engine) for (unsigned engine = 0; engine <= PAGEMATE_ENGINE_BEST_FIT; engine++)
+#define EACH_ENGINE(engine) for (unsigned engine = 0; engine <= PAGEMATE_ENGINE_LINUX; engine++)
 
 /* A struct that can grow, with its size and these members set. */
 #define SIZED(type, ...) ((type){.struct_size = sizeof(type), __VA_ARGS__})
