@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use buddy_slab_allocator::BuddyAllocator;
 use buddy_system_allocator::FrameAllocator;
 use memmap2::{MmapMut, MmapOptions};
-use pagemate::classic::{Fit, FitRule, List, Shared, Tree};
+use pagemate::classic::{Fit, FitRule, Linux, List, Shared, Tree};
 use pagemate::platform::{Platform, SpinLock, Threads};
 use pagemate::{Builder, Engine, Frame, Memory, MemoryMap, MigrateType, Order};
 use pagemate::{PageSize, Region, Request, Reserves, ZoneLimits};
@@ -42,10 +42,11 @@ pub(crate) enum Allocator {
     List,
     Tree,
     Fit(FitRule),
+    Linux,
 }
 
 impl Allocator {
-    pub(crate) const ALL: [(&str, Self); 9] = [
+    pub(crate) const ALL: [(&str, Self); 10] = [
         ("floor", Self::Floor),
         ("pagemate", Self::Pagemate),
         ("pagemate-linux", Self::PagemateLinux),
@@ -55,6 +56,7 @@ impl Allocator {
         ("tree", Self::Tree),
         ("first-fit", Self::Fit(FitRule::First)),
         ("best-fit", Self::Fit(FitRule::Best)),
+        ("linux-engine", Self::Linux),
     ];
 
     /// Runs `trial` on a new allocator over this many frames.
@@ -75,6 +77,10 @@ impl Allocator {
             }
             Self::Tree => trial.run(&Shared::new(Tree::new(map, Order::MAX, bytes).expect(ROOM))),
             Self::Fit(rule) => trial.run(&Shared::new(Fit::new(map, rule, bytes).expect(ROOM))),
+            Self::Linux => {
+                let linux = Linux::builder(map, Threads).cpus(CPUS).build(bytes);
+                trial.run(&Shared::new(linux.expect(ROOM)))
+            }
         })
     }
 
@@ -87,6 +93,7 @@ impl Allocator {
             Self::List => Some(List::metadata_bytes(map)),
             Self::Tree => Some(Tree::metadata_bytes(map)),
             Self::Fit(_) => Some(Fit::metadata_bytes(map)),
+            Self::Linux => Some(Linux::builder(map, Threads).cpus(CPUS).metadata_bytes()),
         });
         Some(bytes?.expect("a sound machine"))
     }
