@@ -21,7 +21,7 @@ const SMALL = {
   ].join(""),
 };
 
-const map = (page, name) => page.getByLabel(`Map of memory: ${name}`);
+const map = (page, name) => page.getByLabel(`Map of memory: ${name}`, { exact: true });
 const position = async (page) => Number(await page.inputValue("#slider"));
 
 /** The pages of each kind that a map shows, if it has `total` of them. */
