@@ -233,7 +233,20 @@ function showPages({ engines, recorded, compacted, pageOrder }) {
     pinnedLines: [...lines, minimumLine(recorded.moments)],
     orderLabels: upTo(PAGEBLOCK_ORDER + 1).map(String),
   });
+  addLargePageCharts({ times, unit: "call", timeline }, subjects, engines[0].figures.gigantic_blocks);
   return timeline;
+}
+
+/** The recorded kernel is left out: the size of its memory is not known. */
+function addLargePageCharts(axis, subjects, giganticBlocks) {
+  const add = (title, note, value) => {
+    const chart = new Chart({ ...axis, title, note });
+    const engines = subjects.filter(({ name }) => name !== RECORDED);
+    const lines = engines.map(({ name, film, colour }) => ({ name, colour, values: film.moments.map(value) }));
+    axis.timeline.onDraw(() => chart.drawLines(lines));
+  };
+  add("Free huge pages", "without any move; more is better", ({ orders }) => orders[PAGEBLOCK_ORDER] ?? 0);
+  if (giganticBlocks) add("Pinned gigantic blocks", `${grouped(giganticBlocks)} could be whole; fewer is better`, ({ gigantic }) => gigantic);
 }
 
 function addHeapChart(engines) {

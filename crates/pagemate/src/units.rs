@@ -63,6 +63,8 @@ impl Order {
     pub const ZERO: Self = Self(0);
     /// A pageblock of 512 frames: a 2 MiB huge page, where pages are 4 KiB.
     pub const PAGEBLOCK: Self = Self(9);
+    /// A gigantic block of 512 pageblocks: a page of 1 GiB, where pages are 4 KiB.
+    pub const GIGANTIC: Self = Self(18);
     /// The largest order that can be named. Each allocator has its own, lower, top order.
     pub const MAX: Self = Self(31);
 

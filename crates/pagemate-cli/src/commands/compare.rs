@@ -16,7 +16,7 @@ use crate::output::{Output, counted, grouped};
 use crate::picture::Recording;
 use crate::replay::{Figures, Replay, Timing};
 use crate::size::human;
-use crate::trace::Trace;
+use crate::trace::{GIGANTIC_FRAMES, Trace};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -140,7 +140,26 @@ fn write_pages(out: &mut Output, trace: &Trace, entries: &[Entry]) -> io::Result
     rows.push(start_row("Linux, as recorded", common.pinned.recorded));
     rows.push(start_row("minimum", minimum));
     table::write(out, 1, &rows)?;
+    write_large_pages(out, entries)?;
     writeln!(out, "\n{LIMIT_OF_THE_METHOD}")
+}
+
+fn write_large_pages(out: &mut Output, entries: &[Entry]) -> io::Result<()> {
+    writeln!(out, "\nFree at the end, without any move:\n")?;
+    let mut rows = vec![row!["engine", "huge pages"]];
+    if let Some(gigantic) = entries[0].figures.gigantic {
+        let size = human(GIGANTIC_FRAMES * entries[0].page_bytes);
+        let free = format!("of {} blocks of {size}", grouped(gigantic.whole));
+        rows[0].extend([free, "those pinned, on average".into()]);
+    }
+    for Entry { figures, .. } in entries {
+        let mut row = row![figures.engine, grouped(figures.free_huge_pages_unmoved())];
+        if let Some(gigantic) = figures.gigantic {
+            row.extend([grouped(gigantic.free), format!("{:.1}", gigantic.pinned)]);
+        }
+        rows.push(row);
+    }
+    table::write(out, 1, &rows)
 }
 
 fn write_objects(out: &mut Output, trace: &Trace, entries: &[Entry]) -> io::Result<()> {

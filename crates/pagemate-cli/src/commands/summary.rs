@@ -8,7 +8,7 @@ use super::table::{self, row};
 use crate::output::{counted, grouped};
 use crate::replay::{Figures, ObjectFigures, Replay, Timing};
 use crate::size::human;
-use crate::trace::{BLOCK_FRAMES, ObjectFacts, Trace};
+use crate::trace::{BLOCK_FRAMES, GIGANTIC_FRAMES, ObjectFacts, Trace};
 
 /// The length of the longest bar.
 const BAR_CELLS: f64 = 36.0;
@@ -94,6 +94,13 @@ fn page_rows(trace: &Trace, figures: &Figures, timing: Timing, page: u64) -> Vec
                 figures.metadata_bytes as f64 / memory as f64
             )
         ],
+        row![
+            "Huge pages",
+            format!(
+                "{} free at the end, without any move",
+                grouped(figures.free_huge_pages_unmoved())
+            )
+        ],
     ];
     if let Some(before) = figures.free_huge_pages_before_compaction {
         let text = format!(
@@ -103,6 +110,18 @@ fn page_rows(trace: &Trace, figures: &Figures, timing: Timing, page: u64) -> Vec
             counted(figures.pages_moved, "page")
         );
         rows.push(row!["Compaction", text]);
+    }
+    if let Some(gigantic) = figures.gigantic {
+        let text = format!(
+            "{:.1} pinned on average; {} of {} free at the end",
+            gigantic.pinned,
+            grouped(gigantic.free),
+            grouped(gigantic.whole)
+        );
+        rows.push(row![
+            format!("{} blocks", human(GIGANTIC_FRAMES * page)),
+            text
+        ]);
     }
     rows
 }

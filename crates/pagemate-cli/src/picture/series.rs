@@ -34,6 +34,8 @@ pub(super) struct Point {
     pages: PagesByKind,
     pinned: u64,
     minimum: u64,
+    /// The pinned gigantic blocks.
+    gigantic: u64,
     /// The free blocks of each order, up to the highest that has any.
     orders: Vec<u64>,
 }
@@ -45,6 +47,7 @@ impl Point {
             pages,
             pinned: occupancy.pinned_blocks,
             minimum: occupancy.pinned_blocks_minimum(),
+            gigantic: occupancy.pinned_gigantic_blocks,
             orders: orders[..highest.map_or(0, |order| order + 1)].to_vec(),
         }
     }

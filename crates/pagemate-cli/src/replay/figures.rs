@@ -1,10 +1,11 @@
 //! The results of a replay, which are also its JSON.
 
+use pagemate::{FrameRange, MemoryMap};
 use serde::Serialize;
 
 use crate::machine::Machine;
 use crate::names::EngineName;
-use crate::trace::{Occupancy, SAMPLE_INTERVAL, Trace};
+use crate::trace::{GIGANTIC_FRAMES, Occupancy, SAMPLE_INTERVAL, Trace};
 
 /// The version of the JSON. It changes only if a key goes away or changes its meaning.
 const FORMAT: u32 = 1;
@@ -41,6 +42,9 @@ pub struct Figures {
     /// The same before compaction, if there was any.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub free_huge_pages_before_compaction: Option<u64>,
+    /// The figures of the gigantic blocks, if the machine has any.
+    #[serde(flatten)]
+    pub gigantic: Option<GiganticFigures>,
     /// The events that the recording lost.
     pub lost_events: u64,
     /// The lines that could not be used.
@@ -48,6 +52,43 @@ pub struct Figures {
     /// The figures of the object events, if there are any.
     #[serde(flatten)]
     pub objects: Option<ObjectFigures>,
+}
+
+/// What became of a machine's 1 GiB blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct GiganticFigures {
+    /// Those that are all usable memory.
+    #[serde(rename = "gigantic_blocks")]
+    pub whole: u64,
+    /// The mean number that hold a live page which is not movable.
+    #[serde(rename = "pinned_gigantic_blocks")]
+    pub pinned: f64,
+    /// The same if those pages were packed perfectly.
+    #[serde(rename = "pinned_gigantic_blocks_minimum")]
+    pub minimum: f64,
+    /// Those that are wholly free at the end.
+    #[serde(rename = "free_gigantic_pages")]
+    pub free: u64,
+}
+
+impl GiganticFigures {
+    /// The figures that are known before the replay, if `map` has a whole gigantic block.
+    pub(super) fn new(map: &MemoryMap<'_>) -> Option<Self> {
+        let whole = map
+            .runs()
+            .map(|run| blocks_in(run.frames, GIGANTIC_FRAMES))
+            .sum();
+        (whole > 0).then(|| Self {
+            whole,
+            ..Self::default()
+        })
+    }
+}
+
+/// The aligned blocks of `size` frames that lie in `frames`.
+pub(super) fn blocks_in(frames: FrameRange, size: u64) -> u64 {
+    let [start, end] = [frames.start(), frames.end()].map(|frame| frame.number() as u64);
+    (end / size).saturating_sub(start.div_ceil(size))
 }
 
 /// What a replay of object events found.
@@ -66,6 +107,11 @@ pub struct ObjectFigures {
 }
 
 impl Figures {
+    /// The huge pages that were free at the end, before any was made by moving pages.
+    pub fn free_huge_pages_unmoved(&self) -> u64 {
+        (self.free_huge_pages_before_compaction).unwrap_or(self.free_huge_pages)
+    }
+
     /// The figures that are known before the replay.
     pub(super) fn new(trace: &Trace, machine: &Machine<'_>) -> Self {
         Self {
@@ -97,11 +143,11 @@ pub struct Pinned {
     pub minimum: f64,
 }
 
-/// Works out [`Pinned`].
+/// Works out the means of the pinned blocks.
 #[derive(Debug, Default)]
 pub(super) struct PinnedMean {
     samples: u64,
-    sums: [u64; 3],
+    sums: [u64; 5],
 }
 
 impl PinnedMean {
@@ -112,16 +158,21 @@ impl PinnedMean {
             self.sums[0] += replayed.pinned_blocks;
             self.sums[1] += recorded.pinned_blocks;
             self.sums[2] += recorded.pinned_blocks_minimum();
+            self.sums[3] += replayed.pinned_gigantic_blocks;
+            self.sums[4] += recorded.pinned_pages.div_ceil(GIGANTIC_FRAMES);
         }
     }
 
-    pub(super) fn mean(&self) -> Pinned {
-        let [engine, recorded, minimum] =
+    pub(super) fn fill_in(&self, figures: &mut Figures) {
+        let [engine, recorded, minimum, gigantic, fewest] =
             self.sums.map(|sum| sum as f64 / self.samples.max(1) as f64);
-        Pinned {
+        figures.pinned = Pinned {
             engine,
             recorded,
             minimum,
+        };
+        if let Some(figures) = &mut figures.gigantic {
+            (figures.pinned, figures.minimum) = (gigantic, fewest);
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::machine::{Machine, Store};
 use crate::names::{EngineName, ReportName};
 use crate::trace::Trace;
 
-pub use figures::{Figures, ObjectFigures, Pinned};
+pub use figures::{Figures, GiganticFigures, ObjectFigures, Pinned};
 pub use objects::HeapSample;
 pub use pages::{Change, Sample};
 pub use setup::{MemorySource, Setup};
@@ -77,6 +77,9 @@ impl<'a> Replay<'a> {
         };
 
         let mut figures = Figures::new(trace, &machine);
+        if !trace.has_only_objects() {
+            figures.gigantic = GiganticFigures::new(&setup.page_layout(trace, engine).map()?);
+        }
         let page_timing = pages::replay(trace, &mut machine, &mut figures, observer)?;
         let (object_timing, heap_history) = objects::replay(
             trace,

@@ -9,13 +9,14 @@ use std::ops::Range;
 use std::time::Instant;
 
 use pagemate::{CpuId, Frame, FrameRange, MigrateType, Request, ZoneKind};
+use rangemap::RangeSet;
 
-use super::figures::{Figures, PinnedMean};
+use super::figures::{Figures, PinnedMean, blocks_in};
 use super::{Observer, Timing};
 use crate::error::{Error, Result};
 use crate::machine::Machine;
 use crate::progress::Progress;
-use crate::trace::{BLOCK_FRAMES, Occupancy, PageAction, PageOp, Tally, Trace};
+use crate::trace::{BLOCK_FRAMES, GIGANTIC_FRAMES, Occupancy, PageAction, PageOp, Tally, Trace};
 
 /// The state of a replay after every 1000th page event, and after the last.
 #[derive(Debug)]
@@ -105,7 +106,7 @@ pub(super) fn replay(
 
     figures.peak_live_pages = tally.peak_live_pages();
     figures.end_live_pages = tally.occupancy().live_pages;
-    figures.pinned = pinned.mean();
+    pinned.fill_in(figures);
     Ok(player.timing)
 }
 
@@ -188,22 +189,33 @@ pub(super) fn count_huge_pages(
 ) -> Vec<(FrameRange, Frame)> {
     let moves = RefCell::new(Vec::new());
     if let Some(memory) = machine.memory().filter(|_| compact) {
-        figures.free_huge_pages_before_compaction = Some(free_huge_pages(machine));
+        figures.free_huge_pages_before_compaction = Some(free_pages(machine).0);
         let agree = |from, to| {
             moves.borrow_mut().push((from, to));
             true
         };
         figures.pages_moved = memory.compact(&agree) as u64;
     }
-    figures.free_huge_pages = free_huge_pages(machine);
+    let (huge, gigantic) = free_pages(machine);
+    figures.free_huge_pages = huge;
+    if let Some(figures) = &mut figures.gigantic {
+        figures.free = gigantic;
+    }
     moves.into_inner()
 }
 
-fn free_huge_pages(machine: &Machine<'_>) -> u64 {
-    let mut blocks = 0;
+/// The huge pages that are wholly free, and the gigantic ones.
+fn free_pages(machine: &Machine<'_>) -> (u64, u64) {
+    let mut runs = RangeSet::new();
     machine.engine().for_each_free(&mut |free| {
-        let Range { start, end } = free.numbers();
-        blocks += (end as u64 / BLOCK_FRAMES).saturating_sub((start as u64).div_ceil(BLOCK_FRAMES));
+        if free.len() as u64 >= BLOCK_FRAMES {
+            runs.insert(free.numbers());
+        }
     });
-    blocks
+    let count = |size| {
+        runs.iter()
+            .map(|run| blocks_in(run.clone().into(), size))
+            .sum()
+    };
+    (count(BLOCK_FRAMES), count(GIGANTIC_FRAMES))
 }

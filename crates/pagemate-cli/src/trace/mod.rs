@@ -39,7 +39,7 @@ use pages::PageResolver;
 pub use flaws::Flaws;
 pub use gfp::Gfp;
 pub use objects::{ObjectAction, ObjectFacts, ObjectOp};
-pub use occupancy::{BLOCK_FRAMES, Occupancy, Tally};
+pub use occupancy::{BLOCK_FRAMES, GIGANTIC_FRAMES, Occupancy, Tally};
 pub use pages::{PageAction, PageBatch, PageFacts, PageOp, SAMPLE_INTERVAL};
 pub use spool::Spool;
 

@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 /// The frames in a block that could be a huge page: 2 MiB of 4 KiB pages.
 pub const BLOCK_FRAMES: u64 = Order::PAGEBLOCK.frames() as u64;
 
+/// The frames in a block that could be a gigantic page: 1 GiB of 4 KiB pages.
+pub const GIGANTIC_FRAMES: u64 = Order::GIGANTIC.frames() as u64;
+
 /// The state of memory at one moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Occupancy {
@@ -19,6 +22,8 @@ pub struct Occupancy {
     pub pinned_pages: u64,
     /// The blocks that hold such a page.
     pub pinned_blocks: u64,
+    /// The gigantic blocks that hold such a page.
+    pub pinned_gigantic_blocks: u64,
 }
 
 impl Occupancy {
@@ -36,6 +41,8 @@ pub struct Tally {
     pinned_pages: u64,
     /// The pinned pages of each block that has any.
     pinned: HashMap<u64, u64>,
+    /// The pinned blocks of each gigantic block that has any.
+    gigantic: HashMap<u64, u64>,
 }
 
 impl Tally {
@@ -46,7 +53,13 @@ impl Tally {
         if migrate_type != MigrateType::Movable {
             for (block, count) in by_block(frames) {
                 self.pinned_pages += count;
-                *self.pinned.entry(block).or_default() += count;
+                if raise(&mut self.pinned, block, count) {
+                    raise(
+                        &mut self.gigantic,
+                        block * BLOCK_FRAMES / GIGANTIC_FRAMES,
+                        1,
+                    );
+                }
             }
         }
     }
@@ -57,11 +70,12 @@ impl Tally {
         if migrate_type != MigrateType::Movable {
             for (block, count) in by_block(frames) {
                 self.pinned_pages -= count;
-                if let Entry::Occupied(mut pinned) = self.pinned.entry(block) {
-                    *pinned.get_mut() -= count;
-                    if *pinned.get() == 0 {
-                        pinned.remove();
-                    }
+                if lower(&mut self.pinned, block, count) {
+                    lower(
+                        &mut self.gigantic,
+                        block * BLOCK_FRAMES / GIGANTIC_FRAMES,
+                        1,
+                    );
                 }
             }
         }
@@ -73,6 +87,7 @@ impl Tally {
             live_pages: self.live_pages,
             pinned_pages: self.pinned_pages,
             pinned_blocks: self.pinned.len() as u64,
+            pinned_gigantic_blocks: self.gigantic.len() as u64,
         }
     }
 
@@ -80,6 +95,22 @@ impl Tally {
     pub fn peak_live_pages(&self) -> u64 {
         self.peak_live_pages
     }
+}
+
+/// Adds to the count of `key`, and tells whether it had none.
+fn raise(counts: &mut HashMap<u64, u64>, key: u64, by: u64) -> bool {
+    let count = counts.entry(key).or_default();
+    *count += by;
+    *count == by
+}
+
+/// Takes from the count of `key`, and tells whether that was the last of it.
+fn lower(counts: &mut HashMap<u64, u64>, key: u64, by: u64) -> bool {
+    let Entry::Occupied(mut count) = counts.entry(key) else {
+        return false;
+    };
+    *count.get_mut() -= by;
+    *count.get() == 0 && count.remove() == 0
 }
 
 /// Each block that `frames` touches, and how many of the frames lie in it.

@@ -209,6 +209,26 @@ fn compaction_makes_huge_pages_of_scattered_free_ones() {
 }
 
 #[test]
+fn gigantic_blocks_are_shown_on_machines_that_have_some() {
+    let flags = ["GFP_KERNEL", "GFP_HIGHUSER_MOVABLE"];
+    let kind = |index| usize::from(index % 100 != 0);
+    let allocs = (0..1500).map(|index| alloc(0, index * 512, 9, flags[kind(index)]));
+    let frees = (0..1500).filter(|&index| kind(index) == 1);
+    let trace: String = allocs.chain(frees.map(|it| free(0, it * 512, 9))).collect();
+    let keys = ["gigantic_blocks", "free_gigantic_pages", "free_huge_pages"];
+    for (engine, free, pinned) in [("zones", 3, 1.0), ("first-fit", 1, 2.5)] {
+        let figures = json(&format!("replay - --memory 4G --engine {engine}"), &trace);
+        assert_eq!(counts(&figures, keys), [4, free, 2033], "{engine}");
+        assert_eq!(figures["pinned_gigantic_blocks"], pinned, "{engine}");
+        assert_eq!(figures["pinned_gigantic_blocks_minimum"], 1.0);
+    }
+    assert!(text("replay - --memory 4G", &trace).contains("3 of 4 free at the end"));
+    assert!(text("compare - --memory 4G", &trace).contains("of 4 blocks of 1 GiB"));
+    assert!(json("replay - --memory 1023M", &trace)["gigantic_blocks"].is_null());
+    assert!(!text("compare - --memory 1023M", &trace).contains("GiB"));
+}
+
+#[test]
 fn a_report_is_printed_alone() {
     let report = text("replay - --show buddyinfo", &alloc(0, 1, 0, "GFP_KERNEL"));
     let words: Vec<_> = report.split_whitespace().collect();

@@ -94,7 +94,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         let ([hint, cursor, lowest], [high, low]) = (zone.windows(want), zone.territories(want));
         // For a long run the lowest place is best, since it leaves the most for the next one.
         let stretches = match (plan.thorough, want.order() > self.top_order()) {
-            (true, true) => [high, low, nothing, nothing],
+            (true, true) => [zone.favourite(high, want), high, low, nothing],
             (true, false) => [hint, cursor, high, low],
             (false, true) => [lowest, hint, cursor, zone.first_window(low, want)],
             (false, false) => [hint, cursor, lowest, zone.first_window(low, want)],

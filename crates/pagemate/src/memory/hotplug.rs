@@ -170,6 +170,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         let emptied = emptied.inspect_err(|error| self.count_failure(error))?;
         let frames = emptied.moved;
         emptied.remove()?;
+        self.regroup(range);
         self.retune(&self.control());
         Ok(frames)
     }
@@ -225,6 +226,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             zone.add_present(piece.frames());
             zone.add(piece);
         }
+        self.regroup(range);
         self.retune(&self.control());
     }
 

@@ -13,6 +13,7 @@ mod tasks;
 mod topology;
 mod zoning;
 
+mod grouping;
 mod notes;
 mod plan;
 mod reserves;
@@ -31,6 +32,7 @@ mod nowait;
 mod setup;
 
 mod compact;
+mod gather;
 mod isolation;
 mod pack;
 mod progress;

@@ -11,11 +11,12 @@ use crate::zone::{Mark, PAGEBLOCK_FRAMES, Piece, Reach};
 /// Pageblocks are taken in bands of this many frames in use, emptiest band first.
 const BAND: usize = 32;
 /// Packing leaves alone what a zone keeps for urgent callers.
-const MARK: Mark = Mark::Min(Urgency::Normal);
+pub(super) const MARK: Mark = Mark::Min(Urgency::Normal);
 
 impl<'a, P: Platform> Memory<'a, P> {
     /// Packs the movable allocations of every zone into as few pageblocks as can be, and returns
     /// the number of frames moved. The emptiest pageblocks are emptied first, into the fullest.
+    /// Then the same is done with [gigantic blocks](crate::Order::GIGANTIC).
     ///
     /// ```
     /// use pagemate::{Memory, MemoryMap, MigrateType, Order, PageSize, Region, Request};
@@ -42,10 +43,13 @@ impl<'a, P: Platform> Memory<'a, P> {
         let _inside = self.enter_hooks();
         self.drain();
         let zones = self.zones.iter().filter(|zone| zone.is_populated());
-        zones.map(|zone| self.compact_zone(zone, mover)).sum()
+        let compact = |zone| self.compact_zone(zone, mover) + self.gather(zone, mover);
+        zones.map(compact).sum()
     }
 
+    #[inline(never)]
     fn compact_zone(&self, cell: &ZoneCell<'a, P>, mover: &dyn Mover) -> usize {
+        self.lock(cell).forget_refusals();
         let span = self.lock(cell).counts.span;
         let gaps_in = |piece: &Piece| self.lock(cell).gaps_in(piece.block);
         let mut gaps: usize = self.pieces_of(cell, span).map(|it| gaps_in(&it)).sum();
@@ -84,7 +88,11 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// Isolates `frames` for a while, unless the zone would be under its min watermark meanwhile,
     /// or a request is down to its last try.
-    fn borrow(&self, cell: &ZoneCell<'a, P>, frames: FrameRange) -> Option<Isolation<'_, 'a, P>> {
+    pub(super) fn borrow(
+        &self,
+        cell: &ZoneCell<'a, P>,
+        frames: FrameRange,
+    ) -> Option<Isolation<'_, 'a, P>> {
         let zone = self.lock(cell);
         let spare = zone.room(MARK, cell.kind) >= frames.len() && !zone.is_starved();
         drop(zone);

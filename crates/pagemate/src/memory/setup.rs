@@ -90,6 +90,9 @@ impl<'m, P: Platform> Builder<'m, P> {
             shared,
         };
         memory.retune(&memory.control());
+        for cell in zones {
+            memory.choose_home(cell);
+        }
         Ok(memory)
     }
 

@@ -78,7 +78,7 @@ impl<'a> Zone<'a> {
         let left = self.counts.free.checked_sub(FRAMES)?;
         (left >= self.marks.plenty_from[usize::from(!owner.pins())]).then_some(())?;
         (left >= self.advice_holds.start).then_some(())?;
-        let block = self.take_pageblock()?;
+        let block = self.take_pageblock(owner)?;
         block.set_free(0);
         block.set_pinned(if owner.pins() { FRAMES } else { 0 });
         block.set_kind_of(owner);
@@ -187,7 +187,7 @@ impl<'a> Zone<'a> {
         owner: Owner,
         reach: Reach,
     ) -> Option<(&'a Pageblock<'a>, usize)> {
-        let whole = (reach >= Reach::Whole).then(|| self.take_whole(order));
+        let whole = (reach >= Reach::Whole).then(|| self.take_whole(order, owner));
         let Some(head) = whole.flatten() else {
             return self.take_reserved_pageblock(order, owner, reach);
         };

@@ -1,10 +1,10 @@
 //! What a zone's free memory looks like.
 
 use super::bitmap::{Bitmap, FRAMES};
-use super::lists::List;
+use super::lists::Row;
 use super::pageblock::{Kind, Pageblock};
 use super::sections::Piece;
-use super::{Zone, placement, whole};
+use super::{Zone, placement};
 use crate::units::{Frame, FrameRange, Order};
 
 /// The names of the pageblock types in Linux's reports, in their order there.
@@ -119,10 +119,9 @@ fn block_type(block: &Pageblock) -> usize {
 impl Zone<'_> {
     pub(crate) fn snapshot(&self, block: &Pageblock) -> Snapshot {
         debug_assert_eq!(block.zone(), self.index);
-        let whole = List::of(block).filter(|_| block.kind() == Kind::Whole);
         Snapshot {
             first: block.first(),
-            whole: whole.map(whole::order_of),
+            whole: self.whole_order(block),
             bitmap: block.bitmap.copy(),
             block_type: (block.holes() < FRAMES).then(|| block_type(block)),
             reserved: block.kind() == Kind::Reserve,
@@ -137,25 +136,27 @@ impl Zone<'_> {
 
     /// The order of the largest free block.
     pub(crate) fn largest_free(&self) -> Option<Order> {
-        self.largest_among(&Kind::ALL[1..])
+        self.largest_among(true)
     }
 
     /// Whether a block of `order` is free outside the Reserve.
     pub(crate) fn has_spare_block(&self, order: Order) -> bool {
-        self.largest_among(&[Kind::Unmovable, Kind::Movable, Kind::Reclaimable]) >= Some(order)
+        self.largest_among(false) >= Some(order)
     }
 
-    fn largest_among(&self, kinds: &[Kind]) -> Option<Order> {
-        Some(Order::saturating(self.largest_listed(kinds)?).min(self.top))
+    fn largest_among(&self, reserve: bool) -> Option<Order> {
+        Some(Order::saturating(self.largest_listed(reserve)?).min(self.top))
     }
 
-    /// The order of the largest block that is wholly free, low, or in a pageblock of one of
-    /// `kinds`. It can be above the top order.
-    pub(super) fn largest_listed(&self, kinds: &[Kind]) -> Option<u32> {
-        let masks = kinds.iter().map(|&kind| self.lists.mask(kind));
-        let partial = masks.fold(self.lists.low_mask(), |slots, mask| slots | mask);
-        let whole = whole::largest_order(self.lists.mask(Kind::Whole));
-        whole.or_else(|| placement::largest_order(partial))
+    /// The order of the largest free block, with or without the Reserve. It can be above the top
+    /// order.
+    #[inline(never)]
+    pub(super) fn largest_listed(&self, reserve: bool) -> Option<u32> {
+        self.largest_whole().or_else(|| {
+            let reserve = self.lists.mask(Row::first(Kind::Reserve)) * u64::from(reserve);
+            let masks = Row::TYPED.iter().map(|&row| self.lists.mask(row));
+            placement::largest_order(masks.fold(self.lists.mask(Row::LOW) | reserve, |a, b| a | b))
+        })
     }
 }
 

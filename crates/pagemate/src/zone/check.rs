@@ -4,7 +4,7 @@ use super::bitmap::FRAMES;
 use super::lists::List;
 use super::pageblock::{Advice, Kind, Pageblock};
 use super::state::{Owner, Shape, State};
-use super::{Parcel, Sections, Zone, whole};
+use super::{Parcel, Sections, Zone};
 use crate::error::{Broken, Invariant};
 use crate::units::{Frame, Order};
 
@@ -123,6 +123,7 @@ impl<'a> Zone<'a> {
             let tally = walk.pageblock(block, self.sections)?;
             check_header(block, &tally)?;
             self.check_filing(block, &mut whole_until)?;
+            require(self.is_grouped(block), Invariant::Lists.at(block.frame(0)))?;
             free += block.free();
             managed += FRAMES - tally.holes;
             isolated += tally.isolated;
@@ -151,8 +152,10 @@ impl<'a> Zone<'a> {
             );
         }
         require(list.is_none() == inside, Invariant::Lists.at(first))?;
-        let Some(list) = list else { return Ok(()) };
-        let (order, top) = (whole::order_of(list), self.top.max(Order::PAGEBLOCK).get());
+        let Some((list, order)) = list.zip(self.whole_order(block)) else {
+            return Ok(());
+        };
+        let top = self.top.max(Order::PAGEBLOCK).get();
         let sized = (Order::PAGEBLOCK.get()..=top).contains(&order);
         require(
             sized && list == self.whole_list(block, order),
@@ -163,10 +166,8 @@ impl<'a> Zone<'a> {
             Invariant::Aligned.at(first),
         )?;
         *whole_until = block.first() + (1 << order);
-        let buddy = self.block_at(block.first() ^ 1 << order);
-        let apart =
-            order < top && buddy.is_some_and(|it| List::of(it) == Some(self.whole_list(it, order)));
-        require(!apart, Invariant::Merged.at(first))
+        let buddy = self.whole_head(block.first() ^ 1 << order, order);
+        require(order == top || buddy.is_none(), Invariant::Merged.at(first))
     }
 }
 

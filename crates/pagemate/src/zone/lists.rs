@@ -1,31 +1,56 @@
 //! The lists that a zone files its pageblocks on, with a mask of those that are not empty.
 
 use super::pageblock::{Kind, Pageblock, UNLISTED};
-use crate::units::Order;
 
-/// The lists of one kind.
+/// The lists of one row.
 const SLOTS: usize = 64;
 
-/// Those of partly free pageblocks in low memory come after the kinds', one for each order.
-const LOW: usize = Kind::ALL.len();
+/// One for each row, rounded up so that an index needs no division and no check.
+const MASKS: usize = (Row::LOW.0 as usize + 1).next_power_of_two();
 
-/// One for each kind and one for low memory, rounded up so that an index needs no division and no check.
-const MASKS: usize = (LOW + 1).next_power_of_two();
+/// The lists that share a mask. Each kind has a row, and each migrate type a second one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Row(u8);
 
-/// One list: a kind of pageblock, and a slot below 64 whose meaning is the caller's.
+impl Row {
+    pub(super) const WHOLE: Self = Self::first(Kind::Whole);
+    /// Low memory: partly free pageblocks by their largest order, and then the whole ones.
+    pub(super) const LOW: Self = Self(8);
+    /// Those of the types that pin.
+    pub(super) const PINNED: [Self; 4] = [
+        Self::second(Kind::Unmovable),
+        Self::second(Kind::Reclaimable),
+        Self::first(Kind::Unmovable),
+        Self::first(Kind::Reclaimable),
+    ];
+    /// Those of all migrate types.
+    pub(super) const TYPED: [Self; 6] = [Self(1), Self(5), Self(2), Self(6), Self(3), Self(7)];
+
+    #[inline(always)]
+    pub(super) const fn first(kind: Kind) -> Self {
+        Self(kind as u8)
+    }
+
+    /// That of the pageblocks which lie where their migrate type would rather not.
+    #[inline(always)]
+    pub(super) const fn second(kind: Kind) -> Self {
+        Self(kind as u8 + Kind::Reserve as u8)
+    }
+
+    #[inline(always)]
+    pub(super) const fn list(self, slot: u32) -> List {
+        List(self.0 as u16 * SLOTS as u16 + slot as u16)
+    }
+}
+
+/// One list: a row, and a slot below 64 whose meaning is the caller's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct List(u16);
 
 impl List {
     #[inline(always)]
-    pub(super) const fn new(kind: Kind, slot: u32) -> Self {
-        Self(kind as u16 * SLOTS as u16 + slot as u16)
-    }
-
-    /// That of the low pageblocks whose largest free block has this order.
-    #[inline(always)]
-    pub(super) const fn low(order: u32) -> Self {
-        Self((LOW * SLOTS) as u16 + order as u16)
+    pub(super) fn has(self, block: &Pageblock) -> bool {
+        block.header.list.get() == self.0
     }
 
     #[inline(always)]
@@ -39,7 +64,7 @@ impl List {
     }
 
     #[inline(always)]
-    const fn kind(self) -> usize {
+    const fn row(self) -> usize {
         self.0 as usize / SLOTS % MASKS
     }
 }
@@ -60,7 +85,7 @@ pub(super) struct Lists<'a> {
 /// The first member of every list.
 type Heads<'a> = [Option<&'a Pageblock<'a>>; LISTS];
 /// The length of [`Heads`].
-pub(crate) const LISTS: usize = SLOTS * LOW + Order::PAGEBLOCK.get() as usize;
+pub(crate) const LISTS: usize = SLOTS * Row::LOW.0 as usize + SLOTS / 2;
 
 impl<'a> Lists<'a> {
     pub(super) fn new(heads: &'a mut Heads<'a>) -> Self {
@@ -70,15 +95,10 @@ impl<'a> Lists<'a> {
         }
     }
 
-    /// A bit for each slot of `kind` that is not empty.
+    /// A bit for each slot of `row` that is not empty.
     #[inline(always)]
-    pub(super) fn mask(&self, kind: Kind) -> u64 {
-        self.masks[kind as usize]
-    }
-
-    /// A bit for each [`List::low`] that is not empty.
-    pub(super) fn low_mask(&self) -> u64 {
-        self.masks[LOW]
+    pub(super) fn mask(&self, row: Row) -> u64 {
+        self.masks[usize::from(row.0) % MASKS]
     }
 
     #[inline(always)]
@@ -93,17 +113,19 @@ impl<'a> Lists<'a> {
     /// Adds a pageblock that is on no list.
     #[inline]
     pub(super) fn push(&mut self, list: List, end: End, block: &'a Pageblock<'a>) {
+        self.push_in_line(list, end, block);
+    }
+
+    /// The same, for the fast path of huge pages.
+    #[inline(always)]
+    pub(super) fn push_in_line(&mut self, list: List, end: End, block: &'a Pageblock<'a>) {
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;
         };
-        block.header.list.set(list.0);
         let Some(first) = *head else {
-            block.header.prev.set(Some(block));
-            block.header.next.set(None);
-            *head = Some(block);
-            self.masks[list.kind()] |= 1 << list.slot();
-            return;
+            return self.start(list, block);
         };
+        block.header.list.set(list.0);
         let tail = first.header.prev.get();
         block.header.prev.set(tail);
         first.header.prev.set(Some(block));
@@ -116,6 +138,18 @@ impl<'a> Lists<'a> {
         }
     }
 
+    /// The same, to a list that is empty.
+    #[inline(always)]
+    pub(super) fn start(&mut self, list: List, block: &'a Pageblock<'a>) {
+        if let Some(head) = self.heads.get_mut(usize::from(list.0)) {
+            block.header.list.set(list.0);
+            block.header.prev.set(Some(block));
+            block.header.next.set(None);
+            *head = Some(block);
+            self.masks[list.row()] |= 1 << list.slot();
+        }
+    }
+
     /// Takes the first pageblock off a list.
     #[inline(always)]
     pub(super) fn pop(&mut self, list: List) -> Option<&'a Pageblock<'a>> {
@@ -125,7 +159,7 @@ impl<'a> Lists<'a> {
         *head = first.header.next.get();
         match *head {
             Some(next) => next.header.prev.set(first.header.prev.get()),
-            None => self.masks[list.kind()] &= !(1 << list.slot()),
+            None => self.masks[list.row()] &= !(1 << list.slot()),
         }
         Some(first)
     }
@@ -137,7 +171,7 @@ impl<'a> Lists<'a> {
     }
 
     /// The same, for a caller that knows the list.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove_from(&mut self, list: List, block: &'a Pageblock<'a>) {
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;
@@ -151,7 +185,7 @@ impl<'a> Lists<'a> {
         }
         match next.or(*head) {
             Some(after) => after.header.prev.set(prev),
-            None => self.masks[list.kind()] &= !(1 << list.slot()),
+            None => self.masks[list.row()] &= !(1 << list.slot()),
         }
     }
 
@@ -172,7 +206,7 @@ impl<'a> Lists<'a> {
                 last = Some(block);
             }
             let closed = first.zip(last).is_none_or(|(a, z)| follows(a, z));
-            let masked = self.masks[list.kind()] >> list.slot() & 1 != 0;
+            let masked = self.masks[list.row()] >> list.slot() & 1 != 0;
             (closed && masked == first.is_some()).then_some(())?;
         }
         Some(total)

@@ -4,12 +4,12 @@
 //! They are few, so their lists tell only the largest free order apart.
 
 use super::bitmap::FRAMES;
-use super::lists::{End, List};
+use super::lists::Row;
 use super::pageblock::{Kind, Pageblock};
 use super::placement::Trend;
-use super::{Reach, Zone, whole};
+use super::{Reach, Zone};
 use crate::request::MigrateType;
-use crate::units::Order;
+use crate::units::{FrameRange, Order};
 
 /// The pageblocks that are compared: all that 16 MiB has, with pages of 4 KiB.
 const LOOKS: usize = 8;
@@ -19,16 +19,18 @@ impl<'a> Zone<'a> {
     pub(crate) fn set_low_end(&mut self, frame: usize) {
         let (old, new) = (self.low_end, frame.next_multiple_of(FRAMES));
         self.low_end = new;
+        self.renew_pairing();
         for piece in self.pieces((0..old.max(new)).into()).filter(|_| old != new) {
-            let block = piece.block;
-            if block.kind() != Kind::Whole {
-                self.refile(block, Trend::Filling);
-            } else if let Some(list) = List::of(block) {
-                self.lists.remove(block);
-                let list = self.whole_list(block, whole::order_of(list));
-                self.lists.push(list, End::Back, block);
+            self.relist(piece.block);
+            if piece.block.kind() != Kind::Whole {
+                self.refile(piece.block, Trend::Filling);
             }
         }
+    }
+
+    /// The zone's span, without its low memory.
+    pub(crate) fn above_low_memory(&self) -> FrameRange {
+        (self.counts.span).intersection((self.low_end..usize::MAX).into())
     }
 
     #[inline(always)]
@@ -48,7 +50,7 @@ impl<'a> Zone<'a> {
         let foreign = |block: &Pageblock| (block.kind() != Kind::Movable) != pins;
         let (mut best, mut looks): (Option<&Pageblock>, _) = (None, 0);
         for order in order..Order::PAGEBLOCK.get() {
-            let mut next = self.lists.first(List::low(order));
+            let mut next = self.lists.first(Row::LOW.list(order));
             while let Some(block) = next.filter(|_| looks < LOOKS) {
                 let rank = |it: &Pageblock| usize::from(foreign(it)) * FRAMES + it.free();
                 best = best.filter(|&best| rank(best) <= rank(block)).or(next);
@@ -57,9 +59,8 @@ impl<'a> Zone<'a> {
         }
         if best.is_none_or(foreign)
             && reach >= Reach::Whole
-            && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())
+            && let Some(block) = self.open_whole(migrate_type)
         {
-            whole::open(block, migrate_type.into());
             return Some(block);
         }
         best

@@ -102,8 +102,13 @@ impl Zone<'_> {
 
     #[cold]
     fn renew_advice(&mut self) {
+        self.settle();
         let advice;
         (advice, self.advice_holds) = self.marks.advice(self.counts.free);
+        if !self.groups.is_settled() {
+            // So the next call comes here too.
+            self.advice_holds = 0..0;
+        }
         let advice = if self.starving > 0 {
             Advice::RETURN
         } else {

@@ -3,8 +3,8 @@
 //! It behaves as a buddy system, but is kept by pageblock: a bitmap and a few counts for each 512
 //! frames, and one state byte a frame. A [`Zone`] takes `&mut self` and has no lock of its own.
 //!
-//! No method but `check` visits more than 64 pageblocks, or those of one block. Longer work is
-//! the caller's, who lets go of the lock between pageblocks.
+//! No method but `check` visits more than 64 pageblocks, or those of two gigantic blocks. Longer
+//! work is the caller's, who lets go of the lock between pageblocks.
 
 mod bitmap;
 mod lists;
@@ -13,6 +13,7 @@ mod pageblock;
 mod sections;
 mod state;
 
+mod gigantic;
 mod low;
 mod marks;
 mod placement;
@@ -35,6 +36,7 @@ pub(crate) use alloc::Want;
 pub(crate) use bitmap::FRAMES as PAGEBLOCK_FRAMES;
 pub use census::FreeBlocks;
 pub(crate) use census::{BLOCK_TYPES, Snapshot};
+pub(crate) use gigantic::{GIGANTIC, gigantic_block};
 pub(crate) use marks::{Mark, Marks};
 pub(crate) use mask::{Finder, Mask};
 pub(crate) use occupant::Occupant;
@@ -48,6 +50,7 @@ use core::ops::Range;
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
 use crate::units::{Frame, FrameRange, Order};
+use gigantic::Groups;
 use lists::{LISTS, Lists};
 use vacancy::Refusals;
 
@@ -101,6 +104,11 @@ pub(crate) struct Zone<'a> {
     reserve_blocks: usize,
     /// The number of the frame at which low memory ends; 0 if it is no better than the rest.
     low_end: usize,
+    /// The order of the free block that lies across that end, if there is one.
+    across: u32,
+    /// See [`renew_pairing`](Self::renew_pairing).
+    paired_above: usize,
+    groups: Groups,
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
     sections: Sections<'a>,
@@ -147,6 +155,9 @@ impl<'a> Zone<'a> {
             lists: Lists::new(carver.array(|_| None)?),
             reserve_blocks: 0,
             low_end: 0,
+            across: 0,
+            paired_above: usize::MAX,
+            groups: Groups::NONE,
             near: (FrameRange::from(0..0), Blocks::default()),
             sections,
             advice,

@@ -45,6 +45,45 @@ impl From<MigrateType> for Kind {
     }
 }
 
+/// What a gigantic block is to the types that pin. They use the areas in this order, and movable
+/// requests in the reverse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Area(u8);
+
+impl Area {
+    /// The slots that each area has among the lists of whole pageblocks.
+    pub(super) const SLOTS: u32 = 16;
+
+    /// The zone's one block that is meant for them.
+    pub(super) const HOME: Self = Self(0);
+    /// A block that holds pinned frames, or can never be whole.
+    pub(super) const PINNED: Self = Self(16);
+    /// The block that was pinned last. It keeps this area when it empties, so that a frame which
+    /// comes and goes there does not have 512 pageblocks listed anew each time.
+    pub(super) const ANNEX: Self = Self(32);
+    /// A block that can become a gigantic page.
+    pub(super) const OPEN: Self = Self(48);
+
+    /// Stored with the area of the pageblock that stands for its block's pinned frames.
+    const WATCHED: u8 = 64;
+
+    #[inline(always)]
+    pub(super) const fn of_slot(slot: u32) -> Self {
+        Self(slot as u8 & Self::OPEN.0)
+    }
+
+    #[inline(always)]
+    pub(super) const fn first_slot(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// A bit for each of its slots.
+    #[inline(always)]
+    pub(super) const fn slots(self) -> u64 {
+        ((1 << Self::SLOTS) - 1) << self.0
+    }
+}
+
 /// What a CPU may do with a small block that is freed, by its [cache class](State::cache_class) c:
 /// with bit c it may keep the block for a while, and with bit 16 + c it must not hand it out again.
 ///
@@ -118,6 +157,7 @@ pub(super) struct Header<'a> {
     refused: GuardedU8,
     /// Set while its isolation is about to end for good, and so cannot be called off.
     sealed: GuardedU8,
+    area: GuardedU8,
     pub(super) advice: Advice,
 }
 
@@ -157,6 +197,7 @@ impl Pageblock<'_> {
                 largest: GuardedU8::new(0),
                 refused: GuardedU8::new(0),
                 sealed: GuardedU8::new(0),
+                area: GuardedU8::new(Area::OPEN.0),
                 advice: Advice::new(),
             },
             #[cfg(not(loom))]
@@ -204,6 +245,31 @@ impl Pageblock<'_> {
     #[inline(always)]
     pub(super) fn set_kind_of(&self, owner: Owner) {
         self.header.kind.set(owner.type_number());
+    }
+
+    #[inline(always)]
+    pub(super) fn area(&self) -> Area {
+        Area(self.header.area.get() & Area::OPEN.0)
+    }
+
+    #[inline(always)]
+    pub(super) fn unwatched_area(&self) -> Option<Area> {
+        Some(Area(self.header.area.get())).filter(|area| area.0 <= Area::OPEN.0)
+    }
+
+    /// It is then not watched.
+    #[inline(always)]
+    pub(super) fn set_area(&self, area: Area) {
+        self.header.area.set(area.0);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_watched(&self) -> bool {
+        self.header.area.get() >= Area::WATCHED
+    }
+
+    pub(super) fn watch(&self) {
+        self.header.area.set(self.area().0 | Area::WATCHED);
     }
 
     pub(super) fn is_sealed(&self) -> bool {

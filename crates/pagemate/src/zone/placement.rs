@@ -1,12 +1,14 @@
 //! Which pageblock serves a request: the policy against fragmentation.
 //!
 //! The aim is that few pageblocks hold anything which cannot move. A partly free pageblock is filed
-//! by its kind, its grade and its largest free order, so each choice is one bit scan.
+//! by its kind, its grade and its largest free order, so each choice is one bit scan. Those of a type
+//! that pins are second choice away from the zone's home, and Movable ones in a gigantic block that
+//! is not open.
 
 use super::bitmap::FRAMES;
-use super::lists::{End, List};
-use super::pageblock::{Advice, Kind, Pageblock};
-use super::state::Owner;
+use super::lists::{End, List, Row};
+use super::pageblock::{Advice, Area, Kind, Pageblock};
+use super::state::{Caller, Owner};
 use super::{Zone, whole};
 use crate::request::MigrateType;
 use crate::units::Order;
@@ -19,6 +21,10 @@ const GRADE: [u8; 17] = [5, 5, 4, 4, 3, 3, 3, 2, 2, 2, 1, 1, 1, 1, 0, 0, 0];
 
 /// A pinned pageblock that loses frames while it has fewer than this is left to drain.
 const DRAINING: usize = 384;
+
+/// An open gigantic block is pinned only for a pageblock with this many times the free frames of the
+/// best one elsewhere.
+const WORTH_PINNING: usize = 4;
 
 /// How far a request may go to find room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,14 +54,20 @@ pub(super) const fn sufficient(order: u32) -> u64 {
 }
 
 #[inline(always)]
-fn list_with(kind: Kind, free: usize, pinned: usize, largest: u32) -> Option<List> {
+fn list_with(block: &Pageblock, kind: Kind) -> Option<List> {
+    let (free, area) = (block.free(), block.area());
     // Movable pages in a pinned pageblock are no reason to fill it further.
-    let weight = match kind {
-        Kind::Unmovable | Kind::Reclaimable => pinned,
-        _ => FRAMES - free,
+    let (weight, first) = match kind {
+        Kind::Unmovable | Kind::Reclaimable => (block.pinned(), area == Area::HOME),
+        _ => (FRAMES - free, area == Area::OPEN || kind == Kind::Reserve),
+    };
+    let row = if first {
+        Row::first(kind)
+    } else {
+        Row::second(kind)
     };
     let grade = u32::from(GRADE[(weight / 32).min(GRADE.len() - 1)]);
-    (free > 0).then(|| List::new(kind, grade * ORDERS + largest))
+    (free > 0).then(|| row.list(grade * ORDERS + block.largest()))
 }
 
 /// The order of the largest free block among the slots in `mask`.
@@ -68,22 +80,37 @@ impl<'a> Zone<'a> {
     #[inline(always)]
     pub(super) fn list_for(&self, block: &Pageblock, kind: Kind) -> Option<List> {
         if self.is_low(block) && kind != Kind::Reserve {
-            return (block.free() > 0).then(|| List::low(block.largest()));
+            return (block.free() > 0).then(|| Row::LOW.list(block.largest()));
         }
-        list_with(kind, block.free(), block.pinned(), block.largest())
+        list_with(block, kind)
     }
 
-    /// The fullest pageblock of `kind` with a free block of `order`.
+    /// The fullest pageblock of `kind` with a free block of `order`. It is of the second choice only
+    /// if no pageblock of the first could be opened.
     #[inline(always)]
     pub(super) fn fullest(&self, kind: Kind, order: u32) -> Option<&'a Pageblock<'a>> {
-        let slots = core::num::NonZero::new(self.lists.mask(kind) & sufficient(order))?;
-        self.lists.first(List::new(kind, slots.trailing_zeros()))
+        self.fullest_in(Row::first(kind), order).or_else(|| {
+            let better = match kind {
+                Kind::Movable => Area::OPEN,
+                Kind::Unmovable | Kind::Reclaimable => Area::HOME,
+                Kind::Whole | Kind::Reserve => return None,
+            };
+            (self.lists.mask(Row::WHOLE) & better.slots() == 0).then_some(())?;
+            self.fullest_in(Row::second(kind), order)
+        })
     }
 
-    /// The emptiest pageblock of `kind` with a free block of `order`.
-    fn emptiest(&self, kind: Kind, order: u32) -> Option<&'a Pageblock<'a>> {
-        let slot = (self.lists.mask(kind) & sufficient(order)).checked_ilog2()?;
-        self.lists.first(List::new(kind, slot))
+    #[inline(always)]
+    fn fullest_in(&self, row: Row, order: u32) -> Option<&'a Pageblock<'a>> {
+        let slots = core::num::NonZero::new(self.lists.mask(row) & sufficient(order))?;
+        self.lists.first(row.list(slots.trailing_zeros()))
+    }
+
+    /// The emptiest pageblock of `row` with a free block of `order`.
+    #[inline(never)]
+    fn emptiest(&self, row: Row, order: u32) -> Option<&'a Pageblock<'a>> {
+        let slot = (self.lists.mask(row) & sufficient(order)).checked_ilog2()?;
+        self.lists.first(row.list(slot))
     }
 
     /// How many blocks to give a CPU that asks for `wanted`. Once no pageblock is wholly free,
@@ -121,30 +148,54 @@ impl<'a> Zone<'a> {
             MigrateType::Reclaimable => Some(Kind::Unmovable),
             MigrateType::Movable => None,
         };
-        let shared = other_pinned.and_then(|kind| self.fullest(kind, order));
+        let shared = match other_pinned {
+            Some(kind) => self.fullest(kind, order),
+            None if reach < Reach::Whole => self.fullest_in(Row::second(Kind::Movable), order),
+            None => None,
+        };
         if shared.is_some() {
             return shared;
         }
-        if reach >= Reach::Whole
-            && self.has_whole()
-            && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())
-        {
-            whole::open(block, migrate_type.into());
-            return Some(block);
+        // What a request that pins could steal without pinning a further gigantic block.
+        let near = other_pinned.and_then(|_| self.emptiest(Row::second(Kind::Movable), order));
+        let beats_near = |free| near.is_none_or(|near| free > WORTH_PINNING * near.free());
+        let spoiled = self.lists.mask(Row::WHOLE) & !Area::OPEN.slots() != 0;
+        if reach >= Reach::Whole && self.has_whole() && (spoiled || beats_near(FRAMES)) {
+            return self.open_whole(migrate_type);
         }
-        let reserve = self.fullest(Kind::Reserve, order);
+        let reserve = self.fullest_in(Row::first(Kind::Reserve), order);
         let reserve = reserve.filter(|_| reach >= Reach::LastResort);
         let stolen = if other_pinned.is_some() {
-            self.emptiest(Kind::Movable, order)
+            let far = self.emptiest(Row::first(Kind::Movable), order);
+            far.filter(|far| beats_near(far.free())).or(near)
         } else {
-            // The pageblock with the fewest pinned frames is the likeliest to lose them all.
-            let pinned = [Kind::Unmovable, Kind::Reclaimable];
-            let emptiest = pinned.into_iter().filter_map(|k| self.emptiest(k, order));
-            emptiest.min_by_key(|block| block.pinned())
+            self.least_pinned(order)
         };
         let urgent = reserve.filter(|_| reach == Reach::Urgent);
         let low = || self.choose_low(order, migrate_type, reach);
         urgent.or(stolen).or_else(low).or(reserve)
+    }
+
+    /// The pageblock with the fewest pinned frames is the likeliest to lose them all.
+    fn least_pinned(&self, order: u32) -> Option<&'a Pageblock<'a>> {
+        let mut least: Option<&Pageblock> = None;
+        for row in &Row::PINNED {
+            if let Some(block) = self.emptiest(*row, order)
+                && least.is_none_or(|least| block.pinned() < least.pinned())
+            {
+                least = Some(block);
+            }
+        }
+        least
+    }
+
+    /// Opens the best wholly free pageblock for a type.
+    #[inline(never)]
+    pub(super) fn open_whole(&mut self, migrate_type: MigrateType) -> Option<&'a Pageblock<'a>> {
+        let owner = Owner::new(migrate_type, Caller::User);
+        let block = self.take_whole(Order::PAGEBLOCK.get(), owner)?;
+        whole::open(block, migrate_type.into());
+        Some(block)
     }
 
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.
@@ -160,6 +211,13 @@ impl<'a> Zone<'a> {
                 block.set_kind(kind);
             }
         }
+        if pinned == 0 {
+            if block.is_watched() {
+                self.lose_watch(block);
+            }
+        } else if block.area() == Area::OPEN && pinned > block.holes() {
+            self.annex(block);
+        }
         let list = self.list_for(block, kind);
         if list != List::of(block) {
             self.lists.remove(block);
@@ -174,6 +232,25 @@ impl<'a> Zone<'a> {
             _ if draining || self.is_low(block) => Advice::BATCH,
             _ => Advice::reuse(kind),
         });
+    }
+
+    /// Lists a pageblock anew, if it is listed, after its area or the end of low memory has changed.
+    #[inline(always)]
+    pub(super) fn relist(&mut self, block: &'a Pageblock<'a>) {
+        if List::of(block).is_some() {
+            self.move_to_its_list(block);
+        }
+    }
+
+    #[inline(never)]
+    fn move_to_its_list(&mut self, block: &'a Pageblock<'a>) {
+        let order = self.whole_order(block);
+        self.lists.remove(block);
+        if let Some(order) = order {
+            self.file_whole(block, order, End::Back);
+        } else if let Some(list) = self.list_for(block, block.kind()) {
+            self.lists.push(list, End::Back, block);
+        }
     }
 
     /// Returns a pageblock whose frames are all free to the whole ones.
@@ -192,6 +269,7 @@ impl<'a> Zone<'a> {
             *slot = Some(block);
         }
         self.reserve_blocks += 1;
+        self.renew_pairing();
         whole::open(block, Kind::Reserve);
         block.header.advice.set(Advice::RETURN);
         if let Some(list) = self.list_for(block, Kind::Reserve) {
@@ -205,6 +283,7 @@ impl<'a> Zone<'a> {
         let is_first = first.is_some_and(|first| core::ptr::eq(first, block));
         self.reserve = [if is_first { second } else { first }, None];
         self.reserve_blocks -= 1;
+        self.renew_pairing();
         block.set_kind(Kind::Unmovable);
         self.refile(block, Trend::Emptying);
     }
@@ -212,8 +291,9 @@ impl<'a> Zone<'a> {
     /// Grows or shrinks the Reserve to the size that the watermarks ask for. What is lacking is
     /// made up as pageblocks fall free.
     pub(super) fn size_reserve(&mut self) {
+        self.renew_pairing();
         while self.reserve_blocks < self.marks.reserve_blocks
-            && let Some(block) = self.take_whole(Order::PAGEBLOCK.get())
+            && let Some(block) = self.take_whole(Order::PAGEBLOCK.get(), Owner::UNMOVABLE)
         {
             self.make_reserve(block);
         }

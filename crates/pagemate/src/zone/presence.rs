@@ -39,6 +39,9 @@ impl<'a> Zone<'a> {
     pub(crate) fn add(&mut self, piece: Piece<'a>) {
         let (block, count) = (piece.block, piece.len());
         let unwritten = block.holes() == FRAMES && block.raw_state(0) == State::CLEAR;
+        if block.holes() == FRAMES {
+            self.welcome(block);
+        }
         if unwritten && count < FRAMES {
             block.set_states(0..FRAMES, State::HOLE);
         }

@@ -2,10 +2,10 @@
 //! than any block, or one within given addresses.
 
 use super::bitmap::{FRAMES, ones};
-use super::lists::List;
+use super::lists::Row;
 use super::mask::{Finder, Mask};
 use super::pageblock::{Kind, Pageblock};
-use super::{Reach, Want, Zone, placement, whole};
+use super::{Reach, Want, Zone, placement};
 use crate::units::{Frame, FrameRange, Order};
 
 /// The pageblocks in a window, beside those that the request is long.
@@ -25,7 +25,7 @@ impl Zone<'_> {
             && self.lists_serve(want)
             && (order <= Order::PAGEBLOCK || self.reserve_blocks == 0);
         let overlaps = want.fit(self.counts.span).is_some();
-        !listed && overlaps && self.largest_listed(&Kind::ALL[1..]) >= Some(want.sure_order())
+        !listed && overlaps && self.largest_listed(true) >= Some(want.sure_order())
     }
 
     /// The frames of a pageblock that a request of this reach may take.
@@ -49,7 +49,7 @@ impl Zone<'_> {
     }
 
     /// The likeliest stretches above low memory: where the lists point, where the last search
-    /// stopped, and the lowest. A further call goes on from there. If one window holds all of
+    /// stopped, and the lowest of the [`favourite`](Self::favourite) ones. A further call goes on from there. If one window holds all of
     /// it, that is the last and the others are empty.
     pub(crate) fn windows(&mut self, want: &Want) -> [FrameRange; 3] {
         self.windows_of(want, want.count.saturating_add(WINDOW * FRAMES))
@@ -67,7 +67,13 @@ impl Zone<'_> {
             return [(0..0).into(), (0..0).into(), high];
         }
         let hint = self.hint(want, high).unwrap_or(usize::MAX);
-        let windows = [hint, self.cursor, 0].map(|from| self.window(high, from, length));
+        let lowest = self.favourite(high, want);
+        let lowest = if lowest.len() < want.count {
+            0
+        } else {
+            lowest.start().number()
+        };
+        let windows = [hint, self.cursor, lowest].map(|from| self.window(high, from, length));
         let more = !windows[1].is_empty() && windows[1].end() < high.end();
         let next = windows[1].end().number().saturating_sub(want.count);
         self.cursor = if more { next } else { 0 };
@@ -93,18 +99,32 @@ impl Zone<'_> {
     fn hint(&self, want: &Want, frames: FrameRange) -> Option<usize> {
         let (own, order) = (want.owner.migrate_type().into(), want.order());
         let whole = order.min(self.top).max(Order::PAGEBLOCK).get();
-        let others = Kind::ALL[1..4].iter().map(|&it| (it, want.sure_order()));
-        let choices = [(own, order.get()), (Kind::Whole, whole)];
-        choices.into_iter().chain(others).find_map(|(kind, order)| {
-            let slots = match kind {
-                Kind::Whole => whole::sufficient(order),
-                _ if order > Order::PAGEBLOCK.get() => 0,
-                _ => placement::sufficient(order),
-            };
-            let lists = ones(self.lists.mask(kind) & slots).map(|it| List::new(kind, it as u32));
-            let blocks = lists.flat_map(|list| self.lists.iter(list)).take(LOOKS);
-            let mut firsts = blocks.map(Pageblock::first);
-            firsts.find(|&first| frames.contains(Frame::new(first)))
+        let holding = placement::sufficient(order.get().min(Order::PAGEBLOCK.get() + 1));
+        let first = |row, slots| self.first_listed(row, slots, frames);
+        let sure = placement::sufficient(want.sure_order());
+        first(Row::first(own), holding)
+            .or_else(|| first(Row::second(own), holding))
+            .or_else(|| first(Row::WHOLE, self.best_whole_slots(whole, want.owner.pins())))
+            .or_else(|| first(Row::WHOLE, self.whole_slots(whole)))
+            .or_else(|| Row::TYPED.iter().find_map(|&row| first(row, sure)))
+    }
+
+    /// The first frame of one of the first pageblocks on these lists that lies in `frames`.
+    #[inline(never)]
+    fn first_listed(&self, row: Row, slots: u64, frames: FrameRange) -> Option<usize> {
+        let lists = ones(self.lists.mask(row) & slots).map(|slot| row.list(slot as u32));
+        let blocks = lists.flat_map(|list| self.lists.iter(list)).take(LOOKS);
+        let mut firsts = blocks.map(Pageblock::first);
+        firsts.find(|&first| frames.contains(Frame::new(first)))
+    }
+
+    /// The part of `frames` that a long run tries first: the home if it pins, or else what is above.
+    pub(crate) fn favourite(&self, frames: FrameRange, want: &Want) -> FrameRange {
+        let above = FrameRange::from(self.home().end().number()..usize::MAX);
+        frames.intersection(if want.owner.pins() {
+            self.home()
+        } else {
+            above
         })
     }
 

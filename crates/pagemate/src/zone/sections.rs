@@ -73,6 +73,19 @@ impl<'a> Sections<'a> {
         self.find(frame)?.value.get(frame)
     }
 
+    /// Cuts the next section of `zone` off `range`, and returns its pageblocks there.
+    #[inline(never)]
+    pub(super) fn next_slice(
+        &self,
+        range: &mut FrameRange,
+        zone: usize,
+    ) -> Option<&'a [Pageblock<'a>]> {
+        let (section, part) = self.over(*range).find(|it| it.0.value.zone == zone)?;
+        *range = FrameRange::from(part.end().number()..range.end().number());
+        let (Blocks { first, all, .. }, numbers) = (section.value, numbers(part));
+        all.get(numbers.start - first..numbers.end - first)
+    }
+
     /// The last piece of `range`, if sections cover its end.
     pub(crate) fn last_piece(&self, range: FrameRange) -> Option<Piece<'a>> {
         let last = Frame::new(range.numbers().next_back()?);

@@ -1,7 +1,7 @@
 //! Where room is cheapest to make: the choices of compaction.
 
 use super::bitmap::{FRAMES, ones};
-use super::lists::List;
+use super::lists::Row;
 use super::mask::Mask;
 use super::pageblock::{Kind, Pageblock};
 use super::sections::Piece;
@@ -104,8 +104,9 @@ impl<'a> Zone<'a> {
 
     /// The best place in the emptiest Movable pageblocks, which the lists name at once.
     pub(crate) fn cheapest_listed(&self, want: &Want) -> Option<FrameRange> {
-        let slots = ones(self.lists.mask(Kind::Movable).reverse_bits());
-        let lists = slots.map(|slot| List::new(Kind::Movable, 63 - slot as u32));
+        let rows = [Row::first(Kind::Movable), Row::second(Kind::Movable)];
+        let slots = ones((self.lists.mask(rows[0]) | self.lists.mask(rows[1])).reverse_bits());
+        let lists = slots.flat_map(|slot| rows.map(|row| row.list(63 - slot as u32)));
         let blocks = lists.flat_map(|list| self.lists.iter(list)).take(LOOKS);
         let suits = |block: &&'a Pageblock<'a>| {
             let fits = want.fit(Piece::new(block, 0..FRAMES).frames()).is_some();

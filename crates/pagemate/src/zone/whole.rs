@@ -1,84 +1,144 @@
 //! Wholly free pageblocks: a textbook buddy system, from order 9 up.
 //!
-//! A free block is filed by its first pageblock. Its slot tells its order and whether it lies above
-//! low memory, across the end of that, or inside. So the lowest sufficient slot is the best.
+//! A free block is filed by its first pageblock, and its slot tells its area and its order. Types
+//! that pin take from the first area that can serve them, and movable requests from the last.
+//! Blocks inside low memory have lists of their own.
+
+use core::num::NonZero;
 
 use super::Zone;
 use super::bitmap::FRAMES;
-use super::lists::{End, List};
-use super::pageblock::{Kind, Pageblock};
+use super::lists::{End, List, Row};
+use super::pageblock::{Area, Kind, Pageblock};
+use super::state::Owner;
 use crate::units::{Frame, Order};
 
 const PAGEBLOCK: u32 = Order::PAGEBLOCK.get();
 
-/// The slots for blocks above low memory. As many follow for each of the two other places.
-const ORDERS: u32 = 20;
+/// An area's slot for the one block that can lie across the end of low memory, of any order.
+const ACROSS: u32 = Area::SLOTS - 1;
+
+/// Repeats the slots of one area in all.
+const EVERY_AREA: u64 = 0x0001_0001_0001_0001;
 
 /// The list for blocks of `order` above low memory.
 #[inline(always)]
-pub(super) const fn list(order: u32) -> List {
-    List::new(Kind::Whole, order)
+pub(super) const fn list(area: Area, order: u32) -> List {
+    Row::WHOLE.list(area.first_slot() + order - PAGEBLOCK)
 }
 
-pub(super) const fn order_of(list: List) -> u32 {
-    list.slot() % ORDERS
-}
-
-/// The slots of the blocks of at least `order` that reach above low memory.
+/// One of `slots` that is of the area which a request prefers.
 #[inline(always)]
-pub(super) const fn sufficient(order: u32) -> u64 {
-    ((1 << ORDERS) - (1 << order)) * (1 + (1 << ORDERS))
-}
-
-/// The largest order among the slots in `mask`.
-pub(super) fn largest_order(mask: u64) -> Option<u32> {
-    ((mask | mask >> ORDERS | mask >> (2 * ORDERS)) % (1 << ORDERS)).checked_ilog2()
+fn best_slot(slots: NonZero<u64>, pins: bool) -> u32 {
+    if pins {
+        slots.trailing_zeros()
+    } else {
+        slots.ilog2()
+    }
 }
 
 impl<'a> Zone<'a> {
     /// The list for the block of `order` that starts with `head`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn whole_list(&self, head: &Pageblock, order: u32) -> List {
         if !self.is_low(head) {
-            return list(order);
+            list(head.area(), order)
+        } else if head.first() + (1 << order) <= self.low_end {
+            Row::LOW.list(Area::SLOTS + order - PAGEBLOCK)
+        } else {
+            Row::WHOLE.list(head.area().first_slot() + ACROSS)
         }
-        crate::compat::cold_path();
-        let inside = head.first() + (1 << order) <= self.low_end;
-        list(order + ORDERS + ORDERS * u32::from(inside))
+    }
+
+    /// The order of the block that is listed by `head`.
+    #[inline]
+    pub(super) fn whole_order(&self, head: &Pageblock) -> Option<u32> {
+        let slot = List::of(head)
+            .filter(|_| head.kind() == Kind::Whole)?
+            .slot();
+        Some(match slot % Area::SLOTS {
+            ACROSS => self.across,
+            slot => PAGEBLOCK + slot,
+        })
+    }
+
+    /// The slots with blocks that have a part of `order` above low memory.
+    #[inline(always)]
+    pub(super) fn whole_slots(&self, order: u32) -> u64 {
+        let orders = (1 << ACROSS) - (1 << (order - PAGEBLOCK));
+        let slots = orders | u64::from(self.across > order) << ACROSS;
+        self.lists.mask(Row::WHOLE) & (slots * EVERY_AREA)
+    }
+
+    /// Those of them that are of the area which a request prefers.
+    pub(super) fn best_whole_slots(&self, order: u32, pins: bool) -> u64 {
+        NonZero::new(self.whole_slots(order)).map_or(0, |slots| {
+            slots.get() & Area::of_slot(best_slot(slots, pins)).slots()
+        })
+    }
+
+    /// The order of the largest block.
+    pub(super) fn largest_whole(&self) -> Option<u32> {
+        let all = self.lists.mask(Row::WHOLE);
+        let halved = all | all >> 32 | self.lists.mask(Row::LOW) >> Area::SLOTS;
+        let slots = (halved | halved >> Area::SLOTS) % (1 << Area::SLOTS);
+        let listed = (slots % (1 << ACROSS)).checked_ilog2();
+        let across = (slots >> ACROSS != 0).then_some(self.across);
+        listed.map(|slot| PAGEBLOCK + slot).max(across)
     }
 
     /// Whether any pageblock above low memory is wholly free.
     #[inline(always)]
     pub(super) fn has_whole(&self) -> bool {
-        self.lists.mask(Kind::Whole) & sufficient(PAGEBLOCK) != 0
+        self.lists.mask(Row::WHOLE) != 0
     }
 
-    /// Unlists the smallest sufficient block, and returns the first pageblock of its lowest part
-    /// of `order`, or of its highest if it starts in low memory. The caller accounts for the frames.
-    #[inline]
-    pub(super) fn take_whole(&mut self, order: u32) -> Option<&'a Pageblock<'a>> {
-        let slots = sufficient(order) | sufficient(order) << ORDERS;
-        let slot = core::num::NonZero::new(self.lists.mask(Kind::Whole) & slots)?.trailing_zeros();
-        let (mut first, mut found) = (self.lists.pop(list(slot))?, slot);
-        if slot >= ORDERS {
-            crate::compat::cold_path();
-            found = slot % ORDERS;
+    /// The first pageblock of the smallest sufficient block in the best area, or else in low memory.
+    fn best_whole(&self, order: u32, pins: bool) -> Option<&'a Pageblock<'a>> {
+        let (mut row, mut slots) = (Row::WHOLE, self.best_whole_slots(order, pins));
+        if slots == 0 && self.across == order {
+            slots = self.lists.mask(row) & (EVERY_AREA << ACROSS);
+        }
+        if slots == 0 {
+            row = Row::LOW;
+            slots = self.lists.mask(row) & (u64::MAX << (Area::SLOTS + order - PAGEBLOCK));
+        }
+        self.lists
+            .first(row.list(NonZero::new(slots)?.trailing_zeros()))
+    }
+
+    /// Unlists the best block for `owner`, and returns the first pageblock of its lowest part of
+    /// `order`, or of its highest if it starts in low memory. The caller accounts for the frames.
+    #[inline(never)]
+    pub(super) fn take_whole(&mut self, order: u32, owner: Owner) -> Option<&'a Pageblock<'a>> {
+        let mut first = self.best_whole(order, owner.pins())?;
+        let found = self.whole_order(first)?;
+        self.lists.remove(first);
+        if self.is_low(first) {
             first = self.whole_at(first.first() + (1 << found) - (1 << order))?;
         }
         self.split_around(first, order..found);
+        if owner.pins() && first.area() == Area::OPEN {
+            self.annex(first);
+        }
         Some(first)
     }
 
-    /// The same for one pageblock, if that takes at most one split, in the section last used.
+    /// The same for one pageblock, if that takes at most one split, in the section last used, and
+    /// pins no open block.
     #[inline(always)]
-    pub(super) fn take_pageblock(&mut self) -> Option<&'a Pageblock<'a>> {
-        if let Some(lone) = self.lists.pop(list(PAGEBLOCK)) {
+    pub(super) fn take_pageblock(&mut self, owner: Owner) -> Option<&'a Pageblock<'a>> {
+        let all = NonZero::new(self.lists.mask(Row::WHOLE))?;
+        let area = Area::of_slot(best_slot(all, owner.pins()));
+        (area != Area::OPEN || !owner.pins()).then_some(())?;
+        let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
+        if let Some(lone) = self.lists.pop(lones) {
             return Some(lone);
         }
-        let pair = self.lists.first(list(PAGEBLOCK + 1))?;
+        let pair = self.lists.first(pairs)?;
         let upper = self.near.1.get(pair.frame(FRAMES))?;
-        self.lists.pop(list(PAGEBLOCK + 1));
-        self.lists.push(list(PAGEBLOCK), End::Front, upper);
+        self.lists.pop(pairs);
+        self.lists.start(lones, upper);
         Some(pair)
     }
 
@@ -89,11 +149,17 @@ impl<'a> Zone<'a> {
         self.near.1.get(frame).or_else(|| self.block_afar(frame))
     }
 
+    /// The pageblock at `frame`, if it is the first of a free block of `order`.
+    #[inline(never)]
+    pub(super) fn whole_head(&mut self, frame: usize, order: u32) -> Option<&'a Pageblock<'a>> {
+        self.whole_at(frame)
+            .filter(|head| self.whole_order(head) == Some(order))
+    }
+
     /// Unlists this one pageblock, from whichever free block it lies in.
     pub(super) fn extract_whole(&mut self, block: &'a Pageblock<'a>) {
         for order in PAGEBLOCK..=self.top.get().max(PAGEBLOCK) {
-            let head = self.block_at(block.first() >> order << order);
-            if let Some(head) = head.filter(|it| List::of(it) == Some(self.whole_list(it, order))) {
+            if let Some(head) = self.whole_head(block.first() >> order << order, order) {
                 self.lists.remove(head);
                 return self.split_around(block, PAGEBLOCK..order);
             }
@@ -101,56 +167,86 @@ impl<'a> Zone<'a> {
     }
 
     /// Lists the buddy of `kept` at each of `orders`.
-    #[inline]
+    #[inline(never)]
     fn split_around(&mut self, kept: &Pageblock, orders: core::ops::Range<u32>) {
         for order in orders {
             if let Some(buddy) = self.whole_at((kept.first() >> order ^ 1) << order) {
-                let list = self.whole_list(buddy, order);
-                self.lists.push(list, End::Front, buddy);
+                self.file_whole(buddy, order, End::Front);
             }
         }
+    }
+
+    /// Lists the block of `order` that starts with `head`.
+    #[inline(never)]
+    pub(super) fn file_whole(&mut self, head: &'a Pageblock<'a>, order: u32, end: End) {
+        let list = self.whole_list(head, order);
+        if list.slot() % Area::SLOTS == ACROSS {
+            self.across = order;
+        }
+        self.lists.push(list, end, head);
     }
 
     /// Lists a pageblock whose frames are all free and whose bitmap is clear, merging it upwards.
     #[inline(never)]
     pub(super) fn give_whole(&mut self, block: &'a Pageblock<'a>, end: End) {
-        self.give_whole_in_line(block, end);
+        block.set_free(FRAMES);
+        block.set_kind(Kind::Whole);
+        self.merge(block, end);
     }
 
     /// The same, for the fast path of huge pages.
     #[inline(always)]
     pub(super) fn give_whole_in_line(&mut self, block: &'a Pageblock<'a>, end: End) {
         block.set_free(FRAMES);
-        if self.reserve_blocks < self.marks.reserve_blocks {
-            return self.make_reserve(block);
-        }
         block.set_kind(Kind::Whole);
-        // With the usual top order, a pageblock has one buddy and is then merged for good.
-        if self.top.get() != PAGEBLOCK + 1 || block.first() <= self.low_end {
-            return self.merge(block, end);
+        if self.pair(block, end).is_none() {
+            crate::compat::cold_path();
+            self.merge(block, end);
         }
-        let buddy = self.whole_at(block.first() ^ FRAMES);
-        match buddy.filter(|buddy| List::of(buddy) == Some(list(PAGEBLOCK))) {
-            None => self.lists.push(list(PAGEBLOCK), end, block),
-            Some(buddy) => {
-                self.lists.remove_from(list(PAGEBLOCK), buddy);
-                (self.lists).push(list(PAGEBLOCK + 1), end, lower(block, buddy, PAGEBLOCK));
-            }
+    }
+
+    /// Lists a pageblock alone or with its buddy, if that is all there is to do.
+    #[inline(always)]
+    fn pair(&mut self, block: &'a Pageblock<'a>, end: End) -> Option<()> {
+        (block.first() > self.paired_above).then_some(())?;
+        let area = block.unwatched_area()?;
+        let buddy = self.near.1.get(Frame::new(block.first() ^ FRAMES))?;
+        let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
+        if lones.has(buddy) {
+            self.lists.remove_from(lones, buddy);
+            self.lists
+                .push_in_line(pairs, end, lower(block, buddy, PAGEBLOCK));
+        } else {
+            self.lists.push_in_line(lones, end, block);
         }
+        Some(())
+    }
+
+    /// Works out where a pageblock that falls free only has to be paired with its buddy: with the
+    /// usual top order, above low memory, and while the Reserve has no claim on it.
+    pub(super) fn renew_pairing(&mut self) {
+        let full = self.reserve_blocks >= self.marks.reserve_blocks;
+        let usual = full && self.top.get() == PAGEBLOCK + 1;
+        self.paired_above = if usual { self.low_end } else { usize::MAX };
     }
 
     /// Joins a pageblock with its free buddies, order by order, and lists the result.
     #[inline(never)]
     fn merge(&mut self, mut head: &'a Pageblock<'a>, end: End) {
+        if head.is_watched() {
+            self.lose_watch(head);
+        }
+        if self.reserve_blocks < self.marks.reserve_blocks {
+            return self.make_reserve(head);
+        }
         let mut order = PAGEBLOCK;
         while order < self.top.get()
-            && let Some(buddy) = self.whole_at(head.first() ^ 1 << order)
-            && List::of(buddy) == Some(self.whole_list(buddy, order))
+            && let Some(buddy) = self.whole_head(head.first() ^ 1 << order, order)
         {
             self.lists.remove(buddy);
             (head, order) = (lower(head, buddy, order), order + 1);
         }
-        self.lists.push(self.whole_list(head, order), end, head);
+        self.file_whole(head, order, end);
     }
 }
 

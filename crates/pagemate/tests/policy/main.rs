@@ -5,6 +5,7 @@ mod rig;
 
 mod compaction;
 mod failures;
+mod gigantic;
 mod grouping;
 mod hotplug;
 mod interrupts;

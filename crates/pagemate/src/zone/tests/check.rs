@@ -78,8 +78,10 @@ fn a_damaged_list() {
 fn buddies_left_unmerged() {
     assert_names(Invariant::Merged, Some(1024), |zone, [.., low, high]| {
         zone.lists.remove(low);
-        zone.lists.push(whole::list(9), End::Back, low);
-        zone.lists.push(whole::list(9), End::Back, high);
+        zone.lists
+            .push(whole::list(pageblock::Area::HOME, 9), End::Back, low);
+        zone.lists
+            .push(whole::list(pageblock::Area::HOME, 9), End::Back, high);
     });
 }
 
@@ -91,7 +93,8 @@ fn a_misaligned_block() {
     });
     names(512, |zone, [_, block, ..]| {
         zone.lists.remove(block);
-        zone.lists.push(whole::list(10), End::Back, block);
+        zone.lists
+            .push(whole::list(pageblock::Area::HOME, 10), End::Back, block);
     });
 }
 
@@ -140,7 +143,8 @@ fn a_free_pageblock_with_a_wrong_header() {
     names(|_, [_, block, ..]| _ = block.bitmap.set(0..1, 0));
     assert_names(Invariant::Lists, Some(1024), |zone, [.., low, _]| {
         zone.lists.remove(low);
-        zone.lists.push(whole::list(11), End::Back, low);
+        zone.lists
+            .push(whole::list(pageblock::Area::HOME, 11), End::Back, low);
     });
 }
 
