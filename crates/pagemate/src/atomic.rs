@@ -6,9 +6,9 @@
 pub(crate) use core::sync::atomic::Ordering;
 
 #[cfg(loom)]
-pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
+pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicUsize};
 #[cfg(not(loom))]
-pub(crate) use native::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
+pub(crate) use native::{AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicUsize};
 
 /// The atomics for `const` constructors, which loom cannot stand in for.
 pub(crate) mod native {
@@ -24,6 +24,23 @@ pub(crate) fn pause() {
     #[cfg(loom)]
     loom::thread::yield_now();
     core::hint::spin_loop();
+}
+
+/// Orders a store before a load, for a CPU that others fence when they need that. Loom knows no
+/// such thing, and gets a real fence on both sides.
+#[inline(always)]
+pub(crate) fn owner_fence() {
+    #[cfg(loom)]
+    visitor_fence();
+    core::sync::atomic::compiler_fence(Ordering::SeqCst);
+}
+
+/// A full barrier on this CPU.
+#[inline]
+pub(crate) fn visitor_fence() {
+    #[cfg(loom)]
+    loom::sync::atomic::fence(Ordering::SeqCst);
+    core::sync::atomic::fence(Ordering::SeqCst);
 }
 
 macro_rules! guarded {

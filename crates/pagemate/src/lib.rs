@@ -36,6 +36,7 @@ extern crate std;
 
 // The layers, from the bottom. Each uses only those listed before it.
 
+mod size;
 mod units;
 
 mod atomic;

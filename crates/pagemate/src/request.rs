@@ -3,6 +3,7 @@
 use core::alloc::Layout;
 
 use crate::error::Error;
+use crate::size::Size;
 use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order, PageSize};
 
 /// How easily an allocation can be got out of the way. Like types share pageblocks, so that the
@@ -170,14 +171,12 @@ pub struct Request {
     pub(crate) boundary: Option<Order>,
     /// Whether the top order does not limit the count.
     pub(crate) any_length: bool,
-    /// The order, if this asks for one block with no further wish as to where it lies; otherwise
-    /// [`Self::PARTICULAR`]. It lets the fast path decide with one comparison.
-    pub(crate) plain_order: u8,
+    /// The size, if a block or a short run anywhere would do; otherwise [`Size::NONE`].
+    /// It lets the fast path decide with one comparison.
+    pub(crate) plain: Size,
 }
 
 impl Request {
-    const PARTICULAR: u8 = 63;
-
     /// One frame.
     pub const FRAME: Self = Self::order(Order::ZERO);
 
@@ -197,19 +196,23 @@ impl Request {
             effort: Effort::Full,
             boundary: None,
             any_length: false,
-            plain_order: order.get() as u8,
+            plain: Size::of_order(order),
         }
     }
 
     /// `count` frames, up to a block of the top order. A power of two is aligned to itself.
     #[inline]
     pub const fn frames(count: usize) -> Self {
-        match Order::holding(count) {
-            Some(order) if order.frames() == count => Self::order(order),
-            _ => Self {
-                count,
-                ..Self::FRAME.particular()
-            },
+        let align = if count.is_power_of_two() {
+            count.ilog2()
+        } else {
+            0
+        };
+        Self {
+            count,
+            align: Order::saturating(align),
+            plain: Size::of(count),
+            ..Self::FRAME
         }
     }
 
@@ -220,7 +223,8 @@ impl Request {
         Self {
             count,
             any_length: true,
-            ..Self::FRAME.particular()
+            plain: Size::of(count),
+            ..Self::FRAME
         }
     }
 
@@ -283,7 +287,7 @@ impl Request {
             Some(closer) if closer.get() < order.get() => Some(closer),
             _ => Some(order),
         };
-        if self.plain_order as u32 <= order.get() {
+        if self.plain.order() <= order.get() {
             return self;
         }
         self.particular()
@@ -437,7 +441,7 @@ impl Request {
 
     #[inline]
     const fn particular(mut self) -> Self {
-        self.plain_order = Self::PARTICULAR;
+        self.plain = Size::NONE;
         self
     }
 }

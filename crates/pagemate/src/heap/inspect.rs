@@ -138,12 +138,13 @@ impl<S: PageSource> Heap<'_, S> {
     /// The first invariant that does not hold.
     pub fn check(&self) -> Result<(), Broken> {
         let (platform, map) = (self.supply.platform(), &self.supply.map);
+        let visit = &self.supply.visit();
         let named = self
             .registry
-            .each(platform, |cache| cache.check(platform, map));
+            .each(platform, |cache| cache.check(platform, visit, map));
         let classes = self.classes.all().iter();
         named
-            .chain(classes.map(|class| class.check(platform, map)))
+            .chain(classes.map(|class| class.check(platform, visit, map)))
             .collect()
     }
 
@@ -164,7 +165,8 @@ impl<S: PageSource> Heap<'_, S> {
         let Home::Slab(cache) = (unsafe { self.home_of(address)? }) else {
             return Ok(());
         };
-        let verdict = cache.verify(self.supply.platform(), &self.supply.map, address);
+        let supply = &self.supply;
+        let verdict = cache.verify(supply.platform(), &supply.visit(), &supply.map, address);
         verdict.map_err(|kind| self.supply.report(kind, address, Some(cache.name())))
     }
 }

@@ -129,7 +129,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
         unsafe {
             match self.home_of(address)? {
                 Home::Large => Ok(map.large_pages(address) << map.page_size().shift()),
-                Home::Slab(cache) => match cache.vet(self.supply.platform(), map, address) {
+                Home::Slab(cache) => match cache.vet(&self.supply, address) {
                     Ok(()) => Ok(cache.shape.size()),
                     Err(kind) => Err(self.supply.report(kind, address, Some(cache.name()))),
                 },
@@ -194,12 +194,12 @@ impl<'a, S: PageSource> Heap<'a, S> {
     /// As for [`free`](Self::free).
     #[inline(always)]
     pub(super) unsafe fn free_layout(&self, object: NonNull<u8>, layout: Layout) {
-        let (platform, map) = (self.supply.platform(), &self.supply.map);
+        let map = &self.supply.map;
         // SAFETY: the caller gives up the object.
         unsafe {
             if let Some(class) = self.classes.nearest(layout.size(), layout.align())
                 && let Some(spot) = map.spot_nearby(object.addr().get())
-                && class.push(platform, spot, object)
+                && class.push(&self.supply, spot, object)
             {
                 return;
             }
@@ -306,7 +306,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
         if align > BASIC_ALIGN && align > class.shape.align() {
             return None;
         }
-        class.pop(self.supply.platform())
+        class.pop(&self.supply)
     }
 
     /// The fast path of a free, for an object at `spot`.
@@ -316,7 +316,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
             return false;
         };
         // SAFETY: the object keeps its slab and its cache alive, and the caller gives it up.
-        unsafe { SlabCache::at(cache).push(self.supply.platform(), spot, object) }
+        unsafe { SlabCache::at(cache).push(&self.supply, spot, object) }
     }
 
     #[inline]
@@ -347,7 +347,7 @@ impl<'a, S: PageSource> Heap<'a, S> {
             return self.alloc_large(size, align, terms);
         };
         // The fast path has tried the nearest class only.
-        let untried = (align > BASIC_ALIGN).then(|| class.pop(self.supply.platform()));
+        let untried = (align > BASIC_ALIGN).then(|| class.pop(&self.supply));
         let in_own_pages = |error| {
             let (page_size, pages) = (self.page_size(), self.page_size().frames_for(size));
             if terms.is_opportunistic() || !class.shape.asks_more_than(pages, page_size) {

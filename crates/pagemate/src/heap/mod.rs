@@ -55,11 +55,12 @@ pub use settings::{CacheSettings, HeapSettings};
 pub use typed::{Cache, Object, Pool};
 
 use core::fmt;
+use core::ops::Range;
 
 use crate::atomic::AtomicUsize;
 use crate::memory::{Hooks, Memory, Shortage};
-use crate::slab::{Cpus, SlabPolicy, Supply, Surplus};
-use crate::units::PageSize;
+use crate::slab::{ALL_CPUS, Cpus, SlabCache, SlabPolicy, Supply, Surplus};
+use crate::units::{CpuId, PageSize};
 use classes::Classes;
 use registry::Registry;
 
@@ -108,7 +109,7 @@ struct Plan<'a> {
     debug: bool,
 }
 
-impl<S: PageSource> Heap<'_, S> {
+impl<'a, S: PageSource> Heap<'a, S> {
     /// Where the pages come from.
     pub fn source(&self) -> &S {
         &self.supply.source
@@ -125,17 +126,28 @@ impl<S: PageSource> Heap<'_, S> {
     /// The heap does this itself before it fails a request. So that requests for pages get the
     /// same service, pass the heap to [`Memory::set_hooks`], or call this from your own hooks.
     pub fn shrink(&self) -> usize {
-        let supply = &self.supply;
+        self.shrink_cpus(ALL_CPUS)
+    }
+
+    /// As [`shrink`](Self::shrink), but the other CPUs keep their objects. Call it when `cpu` goes
+    /// offline, and then [`Memory::drain_cpu`].
+    pub fn shrink_cpu(&self, cpu: CpuId) -> usize {
+        self.shrink_cpus(cpu.index()..cpu.index().saturating_add(1))
+    }
+
+    fn shrink_cpus(&self, cpus: Range<usize>) -> usize {
+        let (supply, visit) = (&self.supply, &self.supply.visit());
+        let drain = |cache: &SlabCache<'a, S::Platform>| {
+            let mut surplus = Surplus::default();
+            cache.drain(supply, visit, cpus.clone(), &mut surplus);
+            surplus
+        };
         let mut pages = 0;
         for class in self.classes.all() {
-            pages += class.shrink(supply);
+            pages += drain(class).settle(supply, || class.name());
         }
-        let drained = self.registry.each(supply.platform(), |cache| {
-            let mut surplus = Surplus::default();
-            cache.drain(supply, &mut surplus);
-            (surplus, cache.name())
-        });
-        for (surplus, name) in drained {
+        let named = (self.registry).each(supply.platform(), |cache| (drain(cache), cache.name()));
+        for (surplus, name) in named {
             pages += surplus.settle(supply, || name);
         }
         pages

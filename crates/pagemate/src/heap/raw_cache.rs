@@ -149,7 +149,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     /// As [`alloc`](Self::alloc).
     #[inline]
     pub fn alloc_on(&self, terms: Terms) -> Result<NonNull<u8>, Error> {
-        match self.cache().pop(self.heap.supply.platform()) {
+        match self.cache().pop(&self.heap.supply) {
             Some(object) => Ok(object),
             None => self.heap.refill(self.cache(), terms),
         }
@@ -166,12 +166,12 @@ impl<'h, S: PageSource> RawCache<'h, S> {
     /// As for [`Heap::free`].
     #[inline]
     pub unsafe fn free(&self, object: NonNull<u8>) -> Result<(), Misuse> {
-        let (platform, map) = (self.heap.supply.platform(), &self.heap.supply.map);
+        let supply = &self.heap.supply;
         // SAFETY: the caller gives up the object.
         unsafe {
             if self
                 .cache()
-                .push(platform, map.spot(object.addr().get()), object)
+                .push(supply, supply.map.spot(object.addr().get()), object)
             {
                 return Ok(());
             }
@@ -181,7 +181,8 @@ impl<'h, S: PageSource> RawCache<'h, S> {
 
     /// As [`Heap::shrink`], for this cache alone.
     pub fn shrink(&self) -> usize {
-        self.cache().shrink(&self.heap.supply)
+        self.cache()
+            .shrink(&self.heap.supply, &self.heap.supply.visit())
     }
 
     /// The cache's figures.

@@ -1,26 +1,28 @@
 //! Allocation while memory is plentiful: from the CPU's cache, and then from the nearest zone.
 
 use super::Memory;
-use super::cache::{Cache, StackId};
+use super::allowance::StackId;
+use super::cache::Cache;
 use super::plan::default_class;
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::Request;
-use crate::units::{Frame, Order};
+use crate::size::Size;
+use crate::units::Frame;
 use crate::zone::{Caller, Mark, Owner, Reach, State};
 
 /// How many blocks [`Memory::alloc_bulk`] takes before it lets interrupts in.
 const BULK_STEP: usize = 64;
 
-/// Hands out the block that was last pushed on the stack for `state`.
+/// Hands out the block that was last pushed on a stack, and gives it `state`.
 #[inline(always)]
-pub(super) fn pop(cache: &mut Cache, state: State) -> Option<Frame> {
-    let (block, first) = cache.pop(StackId::serving(state))?;
+fn pop(cache: &Cache, id: StackId, state: State) -> Option<Frame> {
+    let (block, first) = cache.pop(id)?;
     block.set_state(first, state);
     Some(Frame::new(first))
 }
 
-impl<'a, P: Platform> Memory<'a, P> {
+impl<P: Platform> Memory<'_, P> {
     /// Allocates exactly the frames that `request` counts, and returns the first.
     ///
     /// # Errors
@@ -42,91 +44,62 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     #[inline(always)]
     fn alloc_as(&self, caller: Caller, request: Request) -> Result<Frame, Error> {
-        let (order, owner) = (
-            request.plain_order,
-            Owner::new(request.migrate_type, caller),
-        );
-        if order < State::CACHED_ORDERS
-            && let Some(mut cache) = self.caches.try_local(&self.platform)
-            && let Some(frame) = pop(&mut cache, State::block(order, owner))
+        let state = State::block(request.plain, Owner::new(request.migrate_type, caller));
+        if request.plain != Size::NONE
+            && let Some(frame) = self.alloc_cached(state).or_else(|| self.alloc_plain(state))
         {
             return Ok(frame);
         }
-        if u32::from(order) == Order::PAGEBLOCK.get()
-            && let Some(frame) = self.alloc_pageblock(owner)
-        {
-            return Ok(frame);
-        }
-        match self.alloc_plain(order, owner) {
-            Some(frame) => Ok(frame),
-            // The copy keeps the request out of memory on the paths above.
-            None => self.alloc_planned(caller, &{ request }),
-        }
+        // The copy keeps the request out of memory on the paths above.
+        self.alloc_planned(caller, &{ request })
     }
 
-    /// The short path of huge pages: it makes no call, and declines whatever would need one.
-    #[inline(never)]
-    fn alloc_pageblock(&self, owner: Owner) -> Option<Frame> {
-        let zone = self.shared.first_choice.get()?;
-        zone.state.try_lock(&self.platform)?.alloc_pageblock(owner)
+    /// The fast path. It never waits.
+    #[inline(always)]
+    pub(super) fn alloc_cached(&self, state: State) -> Option<Frame> {
+        let cache = self.caches.try_local(&self.platform, &self.shared.gate)?;
+        pop(&cache, StackId::serving(state), state)
     }
 
-    /// Takes a block from this CPU's node, if a zone there is above its low watermark.
+    /// Takes a block from this CPU's node, if a zone there is above its low watermark, or else one
+    /// that was borrowed from another node.
     #[inline(never)]
-    fn alloc_plain(&self, order: u8, owner: Owner) -> Option<Frame> {
-        let checked = Order::new(order.into()).filter(|&order| order <= self.shared.top)?;
-        if order < State::CACHED_ORDERS && self.shared.batch > 1 {
-            let mut cache = self.caches.local(&self.platform);
-            return self.pop_or_refill(&mut cache, State::block(order, owner));
+    fn alloc_plain(&self, state: State) -> Option<Frame> {
+        let (id, size, owner) = (StackId::serving(state), state.size(), state.owner());
+        if let Some(cache) = self.caches.local(&self.platform, &self.shared.gate) {
+            if cache.held(id).is_empty() {
+                self.refill(&cache, id);
+            }
+            if cache.room(id) > 0 && id.is_small() || !cache.held(id).is_empty() {
+                return pop(&cache, id, state)
+                    .or_else(|| pop(&cache, StackId::borrowed(state)?, state));
+            }
         }
+        (size.order() <= self.top_order().get()).then_some(())?;
         let class = default_class(owner.migrate_type());
         self.local_zones(self.local_node(), class).find_map(|zone| {
-            let mut zone = zone.state.lock(&self.platform);
-            (zone.room(Mark::Low, class) >= checked.frames()).then_some(())?;
-            zone.alloc_block(checked.get(), owner, Reach::Whole)
+            zone.advice.can_serve(owner.migrate_type()).then_some(())?;
+            let mut zone = self.lock(zone);
+            (zone.room(Mark::Low, class) >= size.frames()).then_some(())?;
+            zone.alloc_block(size, owner, Reach::Whole)
         })
-    }
-
-    #[inline(always)]
-    fn pop_or_refill(&self, cache: &mut Cache<'a>, state: State) -> Option<Frame> {
-        pop(cache, state).or_else(|| {
-            self.refill(cache, StackId::serving(state));
-            pop(cache, state)
-        })
-    }
-
-    /// Fetches a batch from the first zone of the cache's node that can spare any.
-    #[inline(never)]
-    fn refill(&self, cache: &mut Cache<'a>, id: StackId) {
-        let (order, owner) = (id.state().order(), id.state().owner());
-        let (class, batch) = (default_class(owner.migrate_type()), cache.next_batch(id));
-        for zone in self.local_zones(cache.node, class) {
-            let mut zone = zone.state.lock(&self.platform);
-            let room = zone.room(Mark::Low, class) >> order;
-            let mut most = zone.batch_for(owner, batch).min(room);
-            if zone.under_drift_mark() {
-                most = most.min(zone.marks().drift_under_pressure.div_ceil(1 << order));
-            }
-            if zone.is_starved() {
-                most = most.min(1);
-            }
-            if most > 0 {
-                cache.refill(id, most, |room| zone.refill(order.into(), owner, room));
-            }
-            if !cache.held(id).is_empty() {
-                return;
-            }
-        }
     }
 
     /// Serves any request.
     #[inline(never)]
     fn alloc_planned(&self, caller: Caller, request: &Request) -> Result<Frame, Error> {
         let plan = self.plan(caller, request)?;
-        match self.attempt(&plan.local(), Mark::Low, plan.reach()) {
-            Some(frame) => Ok(frame),
-            None => self.alloc_slowly(plan, request),
+        if let Some(frame) = self.attempt(&plan.local(), Mark::Low, plan.reach()) {
+            return Ok(frame);
         }
+        let (state, frame) = (
+            State::block(request.plain, plan.want.owner),
+            self.alloc_slowly(plan, request)?,
+        );
+        if self.nodes() > 1 {
+            self.borrow_more(frame, state);
+        }
+        Ok(frame)
     }
 
     /// Makes one allocation as `request` says for each element of `frames`: all of them, or none.
@@ -136,14 +109,15 @@ impl<'a, P: Platform> Memory<'a, P> {
     ///
     /// As [`alloc`](Self::alloc). What `frames` then holds is unspecified.
     pub fn alloc_bulk(&self, request: Request, frames: &mut [Frame]) -> Result<(), Error> {
-        let owner = Owner::new(request.migrate_type, Caller::User);
+        let state = State::block(
+            request.plain,
+            Owner::new(request.migrate_type, Caller::User),
+        );
         let mut done = 0;
         while done < frames.len() {
-            if request.plain_order < State::CACHED_ORDERS {
-                let state = State::block(request.plain_order, owner);
-                let mut cache = self.caches.local(&self.platform);
+            if let Some(cache) = self.caches.local(&self.platform, &self.shared.gate) {
                 for slot in frames.iter_mut().skip(done).take(BULK_STEP) {
-                    let Some(frame) = pop(&mut cache, state) else {
+                    let Some(frame) = pop(&cache, StackId::serving(state), state) else {
                         break;
                     };
                     (*slot, done) = (frame, done + 1);

@@ -1,247 +1,304 @@
-//! One CPU's cache of small blocks.
+//! One CPU's cache: a stack of free blocks for each size and migrate type.
 //!
-//! For each order and migrate type there are two stacks. Blocks on the first are handed out again,
-//! the last freed first. Blocks on the second are leaving: their pageblock is better left to empty,
-//! and they only wait for enough company to be worth the zone's lock.
+//! The stacks lie end to end in one array. Each starts with no room, and gets some as it is used.
+//! Anyone may count what they hold; all else is for the cache's holder.
 
+use core::ops::Range;
+
+use super::allowance::{Allowance, StackId};
+use crate::atomic::{AtomicU16, AtomicUsize, GuardedU8, GuardedU16, Ordering};
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
-use crate::units::{NodeId, Order};
-use crate::zone::{Pageblock, Parcel, State};
-
-const CLASSES: usize = State::CACHE_CLASSES;
-
-/// The largest batch, in frames: one bitmap word, and one cache line of states.
-pub(super) const MAX_BATCH: usize = 64;
-
-/// The frames that move between a cache and a zone at once, or 1 if there are to be no caches.
-///
-/// It is Linux's batch plus one, so that a batch is an aligned block, and smaller where the caches
-/// of all CPUs could hold a large share of memory.
-pub(super) fn batch_for(managed: usize, cpus: usize) -> usize {
-    let quarter = (managed / 1024).min(256) / 4;
-    let batch = (quarter + quarter / 2).min(managed / (256 * cpus));
-    1 << batch.max(1).ilog2()
-}
-
-/// The batches that a stack for reuse holds.
-pub(super) const BATCHES: usize = 4;
+use crate::units::{NodeId, NodeSet};
+use crate::zone::{Pageblock, Parcel};
 
 /// After this many refills in a row, a stack is filled to the top.
-const SURGE: usize = 8;
-
-#[derive(Default)]
-struct Stack<'a> {
-    room: &'a mut [Parcel<'a>],
-    held: usize,
-}
-
-/// One of a cache's stacks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct StackId(usize);
-
-impl StackId {
-    #[inline(always)]
-    pub(super) fn new(class: usize, leaving: bool) -> Self {
-        Self(class | (usize::from(leaving) * CLASSES))
-    }
-
-    /// The stack from which a block of this state is handed out.
-    #[inline(always)]
-    pub(super) fn serving(state: State) -> Self {
-        Self(state.class_of_any_caller())
-    }
-
-    pub(super) fn all() -> impl Iterator<Item = Self> + Clone {
-        (0..2 * CLASSES).map(Self)
-    }
-
-    /// The state that a user's block from this stack has.
-    #[inline(always)]
-    pub(super) fn state(self) -> State {
-        State::of_class(self.0)
-    }
-
-    #[inline(always)]
-    fn index(self) -> usize {
-        self.0 % (2 * CLASSES)
-    }
-
-    /// The blocks that this stack can hold, if a batch is this many frames.
-    fn capacity(self, batch: usize, top: Order) -> usize {
-        let state = self.state();
-        if batch < 2 || state.type_number() == 0 || u32::from(state.order()) > top.get() {
-            return 0;
-        }
-        (batch >> state.order()).max(1) * self.batches()
-    }
-
-    /// The batches that this stack can hold.
-    #[inline(always)]
-    const fn batches(self) -> usize {
-        if self.0 < CLASSES { BATCHES } else { 1 }
-    }
-}
-
-pub(super) struct Cache<'a> {
-    pub(super) node: NodeId,
-    /// The stack that was refilled last, and how often in a row with no spill between.
-    streak: (StackId, usize),
-    stacks: [Stack<'a>; 2 * CLASSES],
-}
+const SURGE: u8 = 8;
 
 /// Keeps the parcels of two CPUs off neighbouring cache lines.
-const GAP: usize = 8;
+const GAP: usize = 4;
 
-fn parcels_needed(batch: usize, top: Order) -> usize {
-    let parcels: usize = StackId::all().map(|id| id.capacity(batch, top)).sum();
-    parcels + GAP * usize::from(parcels > 0)
+/// Places in the array. A stack's room ends where the next one's starts.
+#[derive(Default)]
+struct Stack {
+    floor: AtomicU16,
+    top: AtomicU16,
+}
+
+impl Stack {
+    #[inline(always)]
+    fn floor(&self) -> usize {
+        self.floor.load(Ordering::Relaxed).into()
+    }
+
+    #[inline(always)]
+    fn top(&self) -> usize {
+        self.top.load(Ordering::Relaxed).into()
+    }
+
+    #[inline(always)]
+    fn set_top(&self, top: usize) {
+        self.top.store(top as u16, Ordering::Relaxed);
+    }
+}
+
+#[repr(C)]
+pub(super) struct Cache<'a> {
+    parcels: &'a [Parcel<'a>],
+    pub(super) node: NodeId,
+    /// The node whose blocks the borrowed stacks take.
+    lender: GuardedU8,
+    /// The stack that was refilled last, and how often in a row with no spill between.
+    streak: (GuardedU8, GuardedU8),
+    /// Counts the times that a stack wanted more room.
+    wishes: GuardedU8,
+    /// Rises when a stack that grows by steps lacks room, and falls with the others' batches.
+    heat: GuardedU8,
+    /// The stack that last gave up room.
+    donor: GuardedU8,
+    /// The frames for which no stack has room yet.
+    spare_frames: GuardedU16,
+    /// The last one only marks the end.
+    stacks: [Stack; StackId::COUNT + 1],
+    /// The other nodes whose frames it may hold, by [`guest_bit`].
+    guests: AtomicUsize,
+}
+
+fn guest_bit(node: NodeId) -> usize {
+    1 << (node.index() % usize::BITS as usize)
 }
 
 impl<'a> Cache<'a> {
-    pub(super) fn budget(budget: Budget, cpus: usize, batch: usize, top: Order) -> Budget {
-        budget.slices::<Parcel>(cpus, cpus * parcels_needed(batch, top))
+    pub(super) fn budget(budget: Budget, cpus: usize, allowance: Allowance) -> Budget {
+        let each = allowance.places + GAP * usize::from(allowance.is_some());
+        budget.slices::<Parcel>(cpus, cpus * each)
     }
 
-    pub(super) fn new(
+    /// The array for a new cache.
+    pub(super) fn carve(
         carver: &mut Carver<'a>,
-        node: NodeId,
-        batch: usize,
-        top: Order,
-    ) -> Result<Self, Error> {
-        let mut parcels = carver.slice(parcels_needed(batch, top), |_| Parcel::default())?;
-        Ok(Self {
+        allowance: Allowance,
+    ) -> Result<&'a [Parcel<'a>], Error> {
+        let each = allowance.places + GAP * usize::from(allowance.is_some());
+        Ok(&carver.slice(each, |_| Parcel::new())?[..allowance.places])
+    }
+
+    #[inline(always)]
+    pub(super) fn new(parcels: &'a [Parcel<'a>], node: NodeId, frames: usize) -> Self {
+        Self {
+            parcels,
             node,
-            streak: (StackId(0), 0),
-            stacks: core::array::from_fn(|index| Stack {
-                room: parcels
-                    .split_off_mut(..StackId(index).capacity(batch, top))
-                    .unwrap_or_default(),
-                held: 0,
-            }),
-        })
+            lender: GuardedU8::new(node.index() as u8),
+            streak: (GuardedU8::new(0), GuardedU8::new(0)),
+            wishes: GuardedU8::new(0),
+            heat: GuardedU8::new(0),
+            donor: GuardedU8::new(0),
+            spare_frames: GuardedU16::new(frames as u16),
+            stacks: core::array::from_fn(|_| Stack::default()),
+            guests: AtomicUsize::new(0),
+        }
+    }
+
+    /// A stack, and the one after it.
+    #[inline(always)]
+    fn stack(&self, id: StackId) -> Option<&[Stack; 2]> {
+        (id.0 < StackId::COUNT).then(|| self.stacks[id.0..].first_chunk())?
     }
 
     /// Takes the block that was pushed last: its pageblock, and the number of its first frame.
     #[inline(always)]
-    pub(super) fn pop(&mut self, id: StackId) -> Option<(&'a Pageblock<'a>, usize)> {
-        let stack = &mut self.stacks[id.index()];
-        let top = stack.held.wrapping_sub(1);
-        let parcel = stack.room.get(top)?;
-        let popped = (parcel.block?, parcel.first);
-        stack.held = top;
+    pub(super) fn pop(&self, id: StackId) -> Option<(&'a Pageblock<'a>, usize)> {
+        let [stack, _] = self.stack(id)?;
+        let top = stack.top();
+        (top > stack.floor()).then_some(())?;
+        let parcel = self.parcels.get(top - 1)?;
+        let popped = (parcel.block()?, parcel.first());
+        stack.set_top(top - 1);
         Some(popped)
     }
 
     /// Pushes a block if there is room, and then only if `claim` agrees.
     #[inline(always)]
     pub(super) fn push(
-        &mut self,
+        &self,
         id: StackId,
-        parcel: Parcel<'a>,
+        (block, first): (&'a Pageblock<'a>, usize),
         claim: impl FnOnce() -> bool,
     ) -> bool {
-        let stack = &mut self.stacks[id.index()];
-        let top = stack.held;
-        match stack.room.get_mut(top) {
-            Some(slot) if claim() => {
-                *slot = parcel;
-                stack.held = top + 1;
+        let Some([stack, next]) = self.stack(id) else {
+            return false;
+        };
+        let top = stack.top();
+        match self.parcels.get(top) {
+            Some(parcel) if top < next.floor() && claim() => {
+                parcel.set(block, first);
+                stack.set_top(top + 1);
                 true
             }
             _ => false,
         }
     }
 
-    /// The blocks that this stack moves at once; 0 if it holds none.
+    /// The blocks that a stack has room for, those that it holds included.
     #[inline(always)]
-    pub(super) fn batch(&self, id: StackId) -> usize {
-        self.stacks[id.index()].room.len() / id.batches()
-    }
-
-    /// Notes that a stack has run empty, and returns how many blocks to fetch for it.
-    ///
-    /// A CPU that only takes gets more at a time. Its frames then lie together, so it shares
-    /// fewer cache lines of state with other CPUs.
-    #[inline(always)]
-    pub(super) fn next_batch(&mut self, id: StackId) -> usize {
-        let (last, count) = self.streak;
-        let count = if last == id { SURGE.min(count + 1) } else { 0 };
-        self.streak = (id, count);
-        self.batch(id) * if count == SURGE { BATCHES } else { 1 }
-    }
-
-    #[inline]
-    pub(super) fn is_full(&self, id: StackId) -> bool {
-        let stack = &self.stacks[id.index()];
-        stack.held == stack.room.len()
+    pub(super) fn room(&self, id: StackId) -> usize {
+        (self.stack(id)).map_or(0, |[stack, next]| next.floor() - stack.floor())
     }
 
     /// What a stack holds, oldest first.
     #[inline]
-    pub(super) fn held(&self, id: StackId) -> &[Parcel<'a>] {
-        let stack = &self.stacks[id.index()];
-        stack.room.get(..stack.held).unwrap_or_default()
-    }
-
-    /// Every block held, with the state that it has when a user takes it.
-    pub(super) fn all(&self) -> impl Iterator<Item = (Parcel<'a>, State)> + Clone {
-        StackId::all().flat_map(|id| self.held(id).iter().map(move |&it| (it, id.state())))
+    pub(super) fn held(&self, id: StackId) -> &'a [Parcel<'a>] {
+        let held = |[stack, _]: &[Stack; 2]| self.parcels.get(stack.floor()..stack.top());
+        self.stack(id).and_then(held).unwrap_or_default()
     }
 
     pub(super) fn frames(&self) -> usize {
-        StackId::all()
-            .map(|id| self.held(id).len() << id.state().order())
-            .sum()
+        let frames = |id: StackId| self.held(id).len() * id.size().frames();
+        StackId::all().map(frames).sum()
+    }
+
+    /// Notes that a stack has run empty, and returns whether its CPU has only taken for a while.
+    ///
+    /// Such a CPU gets more at a time. Its frames then lie together, so it shares fewer cache
+    /// lines of state with other CPUs.
+    #[inline(always)]
+    pub(super) fn surges(&self, id: StackId) -> bool {
+        let (last, count) = &self.streak;
+        let again = usize::from(last.get()) == id.0;
+        last.set(id.0 as u8);
+        count.set(if again { SURGE.min(count.get() + 1) } else { 0 });
+        count.get() == SURGE
     }
 
     /// Has `fetch` fill the end of a slice of up to `most` parcels, best last, and say how many.
     #[inline(always)]
     pub(super) fn refill(
-        &mut self,
+        &self,
         id: StackId,
         most: usize,
-        fetch: impl FnOnce(&mut [Parcel<'a>]) -> usize,
-    ) {
-        let stack = &mut self.stacks[id.index()];
-        let end = stack.room.len().min(stack.held + most);
-        if let Some(room) = stack.room.get_mut(stack.held..end) {
-            let unused = room.len().saturating_sub(fetch(room));
-            if unused > 0 {
-                room.copy_within(unused.., 0);
-            }
-            stack.held = end - unused;
+        fetch: impl FnOnce(&[Parcel<'a>]) -> usize,
+    ) -> usize {
+        let Some([stack, next]) = self.stack(id) else {
+            return 0;
+        };
+        let (start, end) = (stack.top(), next.floor().min(stack.top() + most));
+        let count = self.parcels.get(start..end).map_or(0, fetch);
+        if start + count < end {
+            self.shift(end - count..end, start);
         }
+        stack.set_top(start + count);
+        count
     }
 
-    /// Removes the `count` oldest blocks of a stack, after `take` has seen them.
+    /// Removes the `count` oldest blocks of a stack.
     #[inline(always)]
-    pub(super) fn spill(&mut self, id: StackId, count: usize, take: impl FnOnce(&[Parcel<'a>])) {
-        let stack = &mut self.stacks[id.index()];
-        if let Some(held) = stack.room.get_mut(..stack.held).filter(|it| !it.is_empty()) {
-            let count = count.min(held.len());
-            take(&held[..count]);
-            held.copy_within(count.., 0);
-            stack.held -= count;
-            self.streak.1 = 0;
+    pub(super) fn remove(&self, id: StackId, count: usize) {
+        if let Some([stack, _]) = self.stack(id) {
+            self.shift(stack.floor() + count..stack.top(), stack.floor());
+            stack.set_top(stack.top() - count);
+            self.streak.1.set(0);
         }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_batch_is_one_more_than_linuxs() {
-        let managed = [12_288, 32_768, 65_536, 131_072, 262_144, 1 << 24];
-        let linux = managed.map(|managed| batch_for(managed, 1) - 1);
-        assert_eq!(linux, [3, 7, 15, 31, 63, 63]);
+    /// Moves parcels within the array, so that they start at `to`.
+    #[inline(never)]
+    fn shift(&self, from: Range<usize>, to: usize) {
+        let source = self.parcels.get(from.clone()).unwrap_or_default();
+        let target = self.parcels.get(to..to + source.len()).unwrap_or_default();
+        let pairs = source.iter().zip(target);
+        if to < from.start {
+            pairs.for_each(|(source, target)| target.copy(source));
+        } else {
+            pairs.rev().for_each(|(source, target)| target.copy(source));
+        }
     }
 
-    #[test]
-    fn small_or_crowded_machines_have_no_caches() {
-        assert_eq!([batch_for(3840, 1), batch_for(1 << 18, 1024)], [1, 1]);
-        assert_eq!(parcels_needed(1, Order::MAX), 0);
+    /// Counts a wish for more room, and returns its number.
+    pub(super) fn count_wish(&self) -> u8 {
+        self.wishes.set(self.wishes.get().wrapping_add(1));
+        self.wishes.get()
+    }
+
+    /// Adds to the heat, and returns whether that has reached `limit`. It then starts from nothing.
+    pub(super) fn warm(&self, limit: u8) -> bool {
+        self.heat.set((self.heat.get() + 1) % limit);
+        self.heat.get() == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn cool(&self) {
+        self.heat.set(self.heat.get().saturating_sub(8));
+    }
+
+    /// The blocks by which a stack could grow.
+    pub(super) fn spare_room(&self, id: StackId) -> usize {
+        let places = self.parcels.len() - self.stacks[StackId::COUNT].floor();
+        places.min(usize::from(self.spare_frames.get()) / id.size().frames().max(1))
+    }
+
+    /// The next stack in turn that has room to give up.
+    pub(super) fn next_donor(&self, to: StackId) -> Option<StackId> {
+        let last = usize::from(self.donor.get());
+        let mut turns = (1..=StackId::COUNT).map(|step| StackId((last + step) % StackId::COUNT));
+        let donor = turns.find(|&id| id != to && self.room(id) > 0)?;
+        self.donor.set(donor.0 as u8);
+        Some(donor)
+    }
+
+    /// Gives a stack room for so many blocks: no fewer than it holds, and no more than can be spared.
+    pub(super) fn resize(&self, id: StackId, room: usize) {
+        let (old, frames) = (self.room(id), id.size().frames());
+        let spare = usize::from(self.spare_frames.get()) + old * frames - room * frames;
+        self.spare_frames.set(spare as u16);
+        let later = self.stacks.get(id.0 + 1..).unwrap_or_default();
+        for step in 0..later.len() {
+            // The stack that is in the way moves first.
+            let stack = &later[if room > old {
+                later.len() - 1 - step
+            } else {
+                step
+            }];
+            let (held, floor) = (stack.floor()..stack.top(), stack.floor() + room - old);
+            stack.floor.store(floor as u16, Ordering::Relaxed);
+            stack.set_top(floor + held.len());
+            if !held.is_empty() {
+                self.shift(held, floor);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn borrows_from(&self, node: NodeId) -> bool {
+        usize::from(self.lender.get()) == node.index()
+    }
+
+    pub(super) fn borrow_from(&self, node: NodeId) {
+        self.lender.set(node.index() as u8);
+    }
+
+    /// Whether it may hold frames of this other node.
+    #[inline(always)]
+    pub(super) fn has_guest(&self, node: NodeId) -> bool {
+        self.guests.load(Ordering::Relaxed) & guest_bit(node) != 0
+    }
+
+    /// Lets it hold frames of `node`. The caller has locked a zone of that node, so whoever changes
+    /// that zone's advice afterwards, and then drains, comes here too.
+    pub(super) fn admit_guest(&self, node: NodeId) {
+        let guests = self.guests.load(Ordering::Relaxed) | guest_bit(node);
+        self.guests.store(guests, Ordering::Relaxed);
+    }
+
+    /// Notes that it holds no frame of another node.
+    pub(super) fn forget_guests(&self) {
+        self.guests.store(0, Ordering::Relaxed);
+    }
+
+    /// Whether it may hold frames of any of `nodes`.
+    pub(super) fn may_hold(&self, nodes: NodeSet) -> bool {
+        let folded = nodes.bits() | nodes.bits().unbounded_shr(usize::BITS);
+        !self.parcels.is_empty()
+            && (nodes.contains(self.node)
+                || folded as usize & self.guests.load(Ordering::Relaxed) != 0)
     }
 }

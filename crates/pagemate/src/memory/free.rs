@@ -1,104 +1,87 @@
 //! Freeing: into the CPU's cache where that is allowed, and otherwise into the zone.
 
-use super::cache::{Cache, StackId};
+use super::allowance::StackId;
+use super::cache::Cache;
 use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
-use crate::units::{Frame, FrameRange, NodeId, Order};
-use crate::zone::{Advice, Blocks, Caller, PAGEBLOCK_FRAMES, Pageblock, Parcel, Sections, State};
+use crate::units::{Frame, FrameRange, NodeId};
+use crate::zone::{Advice, Blocks, Caller, Pageblock, Sections, State};
 
-/// What a free needs to know of a section and of its zone.
-pub(super) struct Locale<'a, P: Platform> {
+/// The section that holds nearly all memory, whose frames are freed without the table. Where there
+/// is none it is empty, since a choice between the two ways that goes now this way and now that
+/// costs more than the table does.
+pub(super) struct MainSection<'a> {
     blocks: Blocks<'a>,
-    pub(super) zone: &'a ZoneCell<'a, P>,
     advice: &'a Advice,
     node: NodeId,
 }
 
-impl<'a, P: Platform> Locale<'a, P> {
-    #[inline(always)]
-    fn new(blocks: Blocks<'a>, zone: &'a ZoneCell<'a, P>) -> Self {
+impl<'a> MainSection<'a> {
+    pub(super) fn new<P: Platform>(sections: &Sections<'a>, zones: &'a [ZoneCell<'a, P>]) -> Self {
+        let all = sections.over(FrameRange::ALL);
+        let total: usize = all.clone().map(|(_, frames)| frames.len()).sum();
+        let mut main = all.filter(|(_, frames)| frames.len() >= total - total / 16);
+        let blocks = main.next().map(|(it, _)| it.value).unwrap_or_default();
+        let ZoneCell { advice, node, .. } = zones[blocks.zone];
         Self {
             blocks,
-            zone,
-            advice: zone.advice,
-            node: zone.node,
-        }
-    }
-
-    /// That of the largest section; an empty one if there is none.
-    pub(super) fn largest(sections: &Sections<'a>, zones: &'a [ZoneCell<'a, P>]) -> Self {
-        let all = sections.over(FrameRange::from(0..usize::MAX));
-        match all.max_by_key(|(_, frames)| frames.len()) {
-            Some((section, _)) => Self::new(section.value, &zones[section.value.zone]),
-            None => Self::new(Blocks::default(), &zones[0]),
+            advice,
+            node,
         }
     }
 }
 
-/// A call to free one allocation, with what was found at its first frame.
+/// A call to free one block or short run, with what was found at its first frame.
 #[derive(Clone, Copy)]
 struct Call<'a> {
-    first: Frame,
-    size: Option<usize>,
-    caller: Caller,
+    first: usize,
     block: &'a Pageblock<'a>,
     state: State,
+    class: usize,
 }
 
 impl<'a> Call<'a> {
+    /// `None` if the frame is not the caller's, or the state shows another size. What is left of
+    /// bad calls has a class that is never cached.
     #[inline(always)]
-    fn new(block: &'a Pageblock<'a>, caller: Caller, first: Frame, size: Option<usize>) -> Self {
-        Self {
-            first,
-            size,
-            caller,
-            block,
-            state: block.raw_state(first.number()),
-        }
+    fn new(
+        block: &'a Pageblock<'a>,
+        caller: Caller,
+        first: Frame,
+        size: Option<usize>,
+    ) -> Option<Self> {
+        let (first, state) = (first.number(), block.raw_state(first.number()));
+        let class = state.class(caller);
+        (class < State::CLASSES && size.is_none_or(|size| size == state.size().frames())).then_some(
+            Self {
+                first,
+                block,
+                state,
+                class,
+            },
+        )
     }
 
-    /// The number of frames, if the state is that of a block.
+    /// The stack on which a CPU of the block's node may keep it. It must be asked while the cache
+    /// is held, so that a drain which follows a change of advice misses no block.
     #[inline(always)]
-    fn count(self) -> usize {
-        1 << self.state.order()
-    }
-
-    #[inline(always)]
-    fn is_small(self) -> bool {
-        self.state.cache_class(self.caller) < State::CACHE_CLASSES
-            && self.size.is_none_or(|size| size == self.count())
-    }
-
-    #[inline(always)]
-    fn is_pageblock(self) -> bool {
-        self.state.is_block(Order::PAGEBLOCK, self.caller)
-            && self.size.is_none_or(|size| size == PAGEBLOCK_FRAMES)
-    }
-
-    /// The stack on which this CPU may keep a small block. It must be asked under the cache's
-    /// lock, so that a drain which follows a change of advice misses no block.
-    #[inline(always)]
-    fn stack<P: Platform>(self, cache: &Cache, locale: &Locale<P>) -> Option<StackId> {
-        (locale.node == cache.node).then_some(())?;
-        let class = self.state.cache_class(self.caller);
+    fn stack(self, zone: &Advice) -> Option<StackId> {
         Some(StackId::new(
-            class,
-            self.block.advise(class, locale.advice)?,
+            self.class,
+            self.block.advise(self.class, zone)?,
         ))
     }
 
-    /// Pushes the block, unless the stack is full or another CPU is freeing it too.
+    /// Pushes the block, unless the stack is full or another CPU is freeing it too. Returns its
+    /// number of frames.
     #[inline(always)]
-    fn keep(self, cache: &mut Cache<'a>, id: StackId) -> bool {
-        let (first, block) = (self.first.number(), self.block);
-        let parcel = Parcel {
-            first,
-            block: Some(block),
+    fn keep(self, cache: &Cache<'a>, id: StackId) -> Option<usize> {
+        let claim = || {
+            self.block
+                .replace_state(self.first, self.state, State::CLEAR)
         };
-        cache.push(id, parcel, || {
-            block.replace_state(first, self.state, State::CLEAR)
-        })
+        (cache.push(id, (self.block, self.first), claim)).then(|| self.state.size().frames())
     }
 }
 
@@ -134,40 +117,47 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     #[inline(always)]
     fn free_as(&self, caller: Caller, first: Frame, size: Option<usize>) -> Result<usize, Error> {
-        match self.free_quickly(&self.home, caller, first, size) {
+        match self.free_cached(caller, first, size) {
             Some(count) => Ok(count),
             None => self.free_anywhere(caller, first, size),
         }
     }
 
-    /// The fast paths: a small block for which the cache has room, and a whole pageblock.
+    /// The fast path: a block of this CPU's node for which its cache has room. It never waits.
     #[inline(always)]
-    fn free_quickly(
+    pub(super) fn free_cached(
         &self,
-        locale: &Locale<'a, P>,
         caller: Caller,
         first: Frame,
         size: Option<usize>,
     ) -> Option<usize> {
-        let call = Call::new(locale.blocks.get(first)?, caller, first, size);
-        if call.is_small() {
-            return self.keep_quickly(locale, call);
+        let (block, advice, node) = if let Some(block) = self.main.blocks.get(first) {
+            (block, self.main.advice, self.main.node)
+        } else {
+            let blocks = &self.shared.sections.guess(first)?.value;
+            let zone = self.zones.get(blocks.zone)?;
+            (blocks.get(first)?, zone.advice, zone.node)
+        };
+        let call = Call::new(block, caller, first, size)?;
+        let cache = self.caches.try_local(&self.platform, &self.shared.gate)?;
+        let id = call.stack(advice)?;
+        if node == cache.node {
+            return call.keep(&cache, id);
         }
-        (call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state))
-            .then_some(PAGEBLOCK_FRAMES)
+        call.keep(&cache, Self::stack_for_guest(&cache, call, node, id)?)
     }
 
-    #[inline(never)]
-    fn free_pageblock(
-        &self,
-        zone: &ZoneCell<'a, P>,
-        block: &'a Pageblock<'a>,
-        state: State,
-    ) -> bool {
-        zone.state.lock(&self.platform).free_pageblock(block, state)
+    /// The stack for a block of another node, which a CPU of that node would keep on `id`.
+    #[inline(always)]
+    fn stack_for_guest(cache: &Cache, call: Call, node: NodeId, id: StackId) -> Option<StackId> {
+        cache.has_guest(node).then_some(())?;
+        if id == StackId::serving(call.state) && cache.borrows_from(node) {
+            return StackId::borrowed(call.state);
+        }
+        Some(StackId::new(call.class, true))
     }
 
-    /// Frees in any section, making room in the cache if need be.
+    /// Frees anything, making room in the cache if need be.
     #[inline(never)]
     fn free_anywhere(
         &self,
@@ -175,62 +165,38 @@ impl<'a, P: Platform> Memory<'a, P> {
         first: Frame,
         size: Option<usize>,
     ) -> Result<usize, Error> {
-        let (locale, block) = self.locale_of(first).ok_or(Error::WildFree(first))?;
-        let call = Call::new(block, caller, first, size);
-        if call.is_small() && self.shared.batch > 1 {
-            let mut cache = self.caches.local(&self.platform);
-            if let Some(id) = call.stack(&cache, &locale) {
-                if cache.is_full(id) {
-                    let batch = cache.batch(id);
-                    self.spill(&mut cache, id, batch);
-                }
-                if call.keep(&mut cache, id) {
-                    return Ok(call.count());
-                }
-            }
-        } else if call.is_pageblock() && self.free_pageblock(locale.zone, call.block, call.state) {
-            return Ok(PAGEBLOCK_FRAMES);
+        let (zone, block) = self.whereabouts(first).ok_or(Error::WildFree(first))?;
+        let call =
+            Call::new(block, caller, first, size).filter(|_| self.shared.allowance.is_some());
+        match call.and_then(|call| self.keep_slowly(zone, call)) {
+            Some(count) => Ok(count),
+            None => self.free_to_zone((zone, block), first, size, caller),
         }
-        self.free_to_zone((locale.zone, block), first, size, caller)
     }
 
     #[inline(always)]
-    pub(super) fn locale_of(&self, frame: Frame) -> Option<(Locale<'a, P>, &'a Pageblock<'a>)> {
-        let blocks = self.shared.sections.find(frame)?.value;
-        let locale = Locale::new(blocks, self.zones.get(blocks.zone)?);
-        Some((locale, blocks.get(frame)?))
-    }
-
-    /// Frees a user's block into this CPU's cache, if that takes no wait.
-    pub(super) fn try_keep(
-        &self,
-        locale: &Locale<'a, P>,
-        block: &'a Pageblock<'a>,
-        first: Frame,
-    ) -> Option<usize> {
-        let call = Call::new(block, Caller::User, first, None);
-        call.is_small().then(|| self.keep_quickly(locale, call))?
-    }
-
-    #[inline(always)]
-    fn keep_quickly(&self, locale: &Locale<'a, P>, call: Call<'a>) -> Option<usize> {
-        let mut cache = self.caches.try_local(&self.platform)?;
-        let id = call.stack(&cache, locale)?;
-        call.keep(&mut cache, id).then_some(call.count())
-    }
-
-    /// Gives the `count` oldest blocks of a stack back to their zones.
-    #[inline(never)]
-    pub(super) fn spill(&self, cache: &mut Cache<'a>, id: StackId, count: usize) {
-        let (order, owner) = (id.state().order().into(), id.state().owner());
-        cache.spill(id, count, |mut parcels| {
-            while let Some(block) = parcels.first().and_then(|parcel| parcel.block)
-                && let Some(zone) = self.zones.get(block.zone())
-            {
-                let taken = zone.state.lock(&self.platform).spill(order, owner, parcels);
-                parcels = parcels.get(taken..).unwrap_or_default();
+    fn keep_slowly(&self, zone: &ZoneCell<'a, P>, call: Call<'a>) -> Option<usize> {
+        let cache = self.caches.local(&self.platform, &self.shared.gate)?;
+        let mut id = call.stack(zone.advice)?;
+        if zone.node != cache.node {
+            if !cache.has_guest(zone.node) {
+                self.consider_guest(&cache, zone);
+                return None;
             }
-        });
+            id = Self::stack_for_guest(&cache, call, zone.node, id)?;
+        }
+        self.relieve(&cache, id);
+        call.keep(&cache, id)
+    }
+
+    /// The zone and the pageblock of a frame.
+    #[inline(always)]
+    pub(super) fn whereabouts(
+        &self,
+        frame: Frame,
+    ) -> Option<(&'a ZoneCell<'a, P>, &'a Pageblock<'a>)> {
+        let blocks = self.shared.sections.find(frame)?.value;
+        Some((self.zones.get(blocks.zone)?, blocks.get(frame)?))
     }
 
     /// Frees any run of allocated frames: part of one allocation, or several. What remains of an
@@ -242,7 +208,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// with the first frame that is not the caller's to free.
     #[inline]
     pub fn free_range(&self, range: FrameRange) -> Result<(), Error> {
-        match self.free_quickly(&self.home, Caller::User, range.start(), Some(range.len())) {
+        match self.free_cached(Caller::User, range.start(), Some(range.len())) {
             Some(_) => Ok(()),
             None => self.free_any_range(range),
         }
@@ -253,19 +219,19 @@ impl<'a, P: Platform> Memory<'a, P> {
         if range.is_empty() {
             return Err(Error::ZeroSize);
         }
-        if range.len().is_power_of_two() && self.free_block(range) {
+        if self.free_block(range) {
             return Ok(());
         }
         self.free_frames_of(range, Caller::User)
     }
 
-    /// Frees `range` if it is exactly one block, which takes less than freeing a run.
+    /// Frees `range` if it is exactly one block or short run, which takes less than freeing a run.
     fn free_block(&self, range: FrameRange) -> bool {
         let first = range.start();
         let block = self.shared.sections.pageblock(first);
-        let order = block.map(|block| u32::from(block.raw_state(first.number()).order()));
-        order == range.len().checked_ilog2()
-            && block.is_some_and(|block| block.raw_state(first.number()).type_number() != 0)
+        let state = block.map_or(State::HOLE, |block| block.raw_state(first.number()));
+        state.size().frames() == range.len()
+            && state.type_number() != 0
             && self
                 .free_anywhere(Caller::User, first, Some(range.len()))
                 .is_ok()

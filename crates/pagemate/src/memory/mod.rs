@@ -6,6 +6,7 @@
 //! Off the fast paths, `#[inline(never)]` keeps a step's values off the stack while deeper ones run,
 //! and its code from being copied. `tools/footprint/measure` shows both.
 
+mod allowance;
 mod cache;
 mod deferral;
 mod hooks;
@@ -19,6 +20,8 @@ mod plan;
 mod reserves;
 mod runs;
 mod stats;
+
+mod restock;
 
 mod attempt;
 mod diagnosis;
@@ -57,13 +60,14 @@ use core::ops::{Deref, DerefMut};
 
 use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering};
 use crate::platform::Platform;
-use crate::raw::{Guard, Link, Locked, PerCpu};
+use crate::raw::{Gate, Guard, Locked, PerCpu, fold};
 use crate::request::ZoneKind;
 use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
 use crate::zone::{Advice, Piece, Sections, Zone};
+use allowance::Allowance;
 use cache::Cache;
 use deferral::Deferral;
-use free::Locale;
+use free::MainSection;
 use notes::Notes;
 use stats::Locality;
 use tasks::Tasks;
@@ -92,8 +96,7 @@ use zoning::Zoning;
 pub struct Memory<'a, P: Platform> {
     platform: P,
     caches: PerCpu<'a, P, Cache<'a>>,
-    /// The largest section at set-up, whose frames are freed without a search.
-    home: Locale<'a, P>,
+    main: MainSection<'a>,
     /// Node by node, and lowest first within a node.
     zones: &'a [ZoneCell<'a, P>],
     shared: &'a Shared<'a, P>,
@@ -141,23 +144,23 @@ impl Isolators {
 }
 
 /// What is needed off the fast paths.
+#[repr(C)] // What the fast paths read comes first, far from what the slow path writes.
 struct Shared<'a, P: Platform> {
     sections: Sections<'a>,
-    /// The highest zone with memory, if there is one node and the top order allows huge pages.
-    first_choice: Link<'a, ZoneCell<'a, P>>,
+    gate: Gate,
     zoning: Zoning,
     /// For each node, every node in the order in which it is tried.
     node_order: &'a [NodeId],
     cpu_nodes: &'a [NodeId],
     nodes: usize,
-    batch: usize,
+    allowance: Allowance,
     top: Order,
     page_size: PageSize,
     /// The frames that were carved from the map, which must never be handed out.
     set_aside: FrameRange,
     /// The RAM that the map listed, reserved or not, by address and each with its zone.
     boot_ram: &'a [(FrameRange, usize)],
-    notes: PerCpu<'a, P, Notes<'a, P>>,
+    notes: &'a [Locked<P, Notes<'a, P>>],
     in_hooks: Tasks<'a>,
     /// For each node, whether its background work has been woken.
     awake: &'a [AtomicU8],
@@ -226,7 +229,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// The number of CPUs that have a cache.
     #[inline]
     pub fn cpus(&self) -> usize {
-        self.caches.slots().len()
+        self.caches.len()
     }
 
     /// The number of nodes.
@@ -258,10 +261,19 @@ impl<'a, P: Platform> Memory<'a, P> {
         zones.filter(move |zone| zone.kind <= class && zone.is_populated())
     }
 
+    /// The running CPU's number, or that of the CPU which stands in for it.
+    #[inline(always)]
+    fn local_index(&self) -> usize {
+        fold(self.platform.cpu().index(), self.cpus())
+    }
+
     #[inline(always)]
     fn local_node(&self) -> NodeId {
-        let cpu = self.caches.index(&self.platform);
-        self.shared.cpu_nodes.get(cpu).copied().unwrap_or_default()
+        self.shared
+            .cpu_nodes
+            .get(self.local_index())
+            .copied()
+            .unwrap_or_default()
     }
 
     fn zone_at(&self, frame: Frame) -> Option<&'a ZoneCell<'a, P>> {

@@ -60,14 +60,14 @@ impl AddAssign for Events {
 impl<'a, P: Platform> Memory<'a, P> {
     /// The running CPU's notes.
     pub(super) fn notes(&self) -> Guard<'_, P, Notes<'a, P>> {
-        self.shared.notes.local(&self.platform)
+        self.shared.notes[self.local_index()].lock(&self.platform)
     }
 
     /// Gives every CPU these hooks, and the slow path that calls them.
     pub(super) fn install(&self, hooks: &'a dyn Hooks<P>, serve: Serve<'a, P>) {
         // So that of two calls at once, the same one wins on every CPU.
         let _control = self.control();
-        for slot in self.shared.notes.slots() {
+        for slot in self.shared.notes {
             slot.lock(&self.platform).installed = Some(Installed { hooks, serve });
         }
     }
@@ -82,7 +82,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             failures: self.shared.failed_tries.load(super::Ordering::Relaxed) as u64,
             ..Events::default()
         };
-        for slot in self.shared.notes.slots() {
+        for slot in self.shared.notes {
             sum += slot.lock(&self.platform).events;
         }
         sum

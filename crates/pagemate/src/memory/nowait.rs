@@ -1,7 +1,6 @@
 //! Allocating and freeing without ever waiting for a lock, for handlers that can interrupt a holder.
 
-use super::alloc::pop;
-use super::cache::StackId;
+use super::allowance::StackId;
 use super::diagnosis::Findings;
 use super::plan::Plan;
 use super::{Memory, Ordering, ZoneCell, ZoneState};
@@ -21,7 +20,8 @@ const TOO_LONG: Error =
 impl<'a, P: Platform> Memory<'a, P> {
     /// As [`alloc`](Self::alloc), for a handler that may have interrupted the allocator, such as
     /// that of a non-maskable interrupt. It never waits for a lock, calls no hook, and searches
-    /// at most 64 pageblocks. The request's urgency says how far under min it may go.
+    /// at most 64 pageblocks. The request's urgency says how far under min it may go. Where CPUs
+    /// [own](Platform::owns_cpu) their caches, it leaves those of the others alone.
     ///
     /// ```
     /// use pagemate::{Error, Memory, MemoryMap, PageSize, Region, Request, platform::Threads};
@@ -44,13 +44,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// zones; or as [`alloc`](Self::alloc).
     pub fn try_alloc(&self, request: Request) -> Result<Frame, Error> {
         let plan = self.plan(Caller::User, &request)?;
-        if request.plain_order < State::CACHED_ORDERS
-            && let Some(mut cache) = self.caches.try_local(&self.platform)
-            && let Some(frame) = pop(
-                &mut cache,
-                State::block(request.plain_order, plan.want.owner),
-            )
-        {
+        if let Some(frame) = self.alloc_cached(State::block(request.plain, plan.want.owner)) {
             return Ok(frame);
         }
         let mut result = self.try_zones(&plan);
@@ -151,27 +145,28 @@ impl<'a, P: Platform> Memory<'a, P> {
         short.then_some(first).ok_or(TOO_LONG)
     }
 
-    /// Empties the caches of the plan's nodes as far as they and their zones are not busy.
+    /// Empties the caches that may hold frames of the plan's nodes, as far as that takes no wait.
     fn try_drain(&self, plan: &Plan) -> Result<(), Error> {
-        let slots = self.caches.slots().iter().zip(self.shared.cpu_nodes);
-        let slots = slots.filter(|&(_, &node)| self.shared.batch > 1 && plan.nodes.contains(node));
-        let results = slots.map(|(slot, _)| {
-            for id in StackId::all() {
-                let cache = || slot.try_lock(&self.platform).ok_or(Error::LockBusy);
-                let held = cache()?.held(id).len();
-                for _ in 0..held {
-                    let mut cache = cache()?;
-                    let oldest = cache.held(id).first().and_then(|parcel| parcel.block);
-                    if let Some(cell) = oldest.and_then(|block| self.zones.get(block.zone())) {
-                        let (mut zone, state) = (self.try_lock(cell)?, id.state());
-                        cache.spill(id, 1, |it| {
-                            _ = zone.spill(state.order().into(), state.owner(), it);
-                        });
+        let visit = self.shared.gate.visit_without_waiting(&self.platform);
+        let caches = self.caches.values().enumerate();
+        let results = caches
+            .filter(|(_, it)| it.may_hold(plan.nodes))
+            .map(|(cpu, seen)| {
+                for id in StackId::all() {
+                    for _ in seen.held(id) {
+                        let Some(cache) = self.caches.try_visit(&visit, cpu) else {
+                            return Ok(());
+                        };
+                        let cache = cache.ok_or(Error::LockBusy)?;
+                        let oldest = cache.held(id).get(..1).unwrap_or_default();
+                        if let Some(cell) = self.zone_of_first(oldest) {
+                            self.try_lock(cell)?.spill(id.state(), oldest);
+                            cache.remove(id, 1);
+                        }
                     }
                 }
-            }
-            Ok(())
-        });
+                Ok(())
+            });
         results.fold(Ok(()), Result::and)
     }
 
@@ -182,18 +177,18 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// [`Error::LockBusy`], after which the caller still holds the frames; [`Error::BadSetting`]
     /// for a run of more than 16,384 frames or in two zones; or as [`free`](Self::free).
     pub fn try_free(&self, first: Frame) -> Result<usize, Error> {
-        let (locale, block) = self.locale_of(first).ok_or(Error::WildFree(first))?;
-        if let Some(count) = self.try_keep(&locale, block, first) {
+        if let Some(count) = self.free_cached(Caller::User, first, None) {
             return Ok(count);
         }
-        let mut zone = self.try_lock(locale.zone)?;
+        let (cell, block) = self.whereabouts(first).ok_or(Error::WildFree(first))?;
+        let mut zone = self.try_lock(cell)?;
         if let Some(count) = zone.free(block, first, None, Caller::User)? {
             return Ok(count);
         }
         drop(zone);
         let run = self.measure_run(block, first, None)?;
         self.only_zone(run)?;
-        let mut zone = self.try_lock(locale.zone)?;
+        let mut zone = self.try_lock(cell)?;
         (self.pieces(run)).try_for_each(|(_, piece)| zone.free_piece(piece, Caller::User))?;
         Ok(run.len())
     }

@@ -4,7 +4,7 @@ use super::zoning::low_memory_end;
 use super::{Control, Memory};
 use crate::platform::Platform;
 use crate::request::ZoneKind;
-use crate::units::{Order, PageSize};
+use crate::units::PageSize;
 use crate::zone::{Marks, PAGEBLOCK_FRAMES};
 
 const KINDS: usize = ZoneKind::ALL.len();
@@ -200,10 +200,6 @@ impl<P: Platform> Memory<'_, P> {
                 self.lock(zone).set_marks(&machine.marks(zone.kind, &node));
                 zone.set_populated(node[zone.kind as usize] > 0);
             }
-        }
-        if self.nodes() == 1 && self.top_order() >= Order::PAGEBLOCK {
-            let highest = self.zones.iter().rfind(|zone| zone.is_populated());
-            self.shared.first_choice.set(highest);
         }
     }
 }

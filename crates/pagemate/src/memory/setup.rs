@@ -2,8 +2,9 @@
 
 use core::mem::MaybeUninit;
 
-use super::cache::{self, Cache, MAX_BATCH};
-use super::free::Locale;
+use super::allowance::{Allowance, MAX_BATCH};
+use super::cache::Cache;
+use super::free::MainSection;
 use super::notes::Events;
 use super::zoning::{Part, Parts, Zoning, check_zone_size};
 use super::{Builder, Control, Deferral, Isolators, Locality, Memory, Notes, Shared, Tasks};
@@ -11,7 +12,7 @@ use super::{ZoneCell, ZoneState, topology};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Link, Locked, PerCpu};
+use crate::raw::{Budget, Carver, CpuCell, Gate, Locked, PerCpu};
 use crate::units::{CpuId, FrameRange, NodeId};
 use crate::zone::{Advice, Section, Sections, State, Zone};
 
@@ -19,7 +20,7 @@ use crate::zone::{Advice, Section, Sections, State, Zone};
 struct Sizes {
     zoning: Zoning,
     nodes: usize,
-    batch: usize,
+    allowance: Allowance,
     ram_parts: usize,
     bytes: usize,
 }
@@ -84,8 +85,8 @@ impl<'m, P: Platform> Builder<'m, P> {
         self.fill(zones, shared);
         let memory = Memory {
             platform: self.platform,
-            caches: PerCpu::new(caches).ok_or(Error::Limit(Limit::Cpus))?,
-            home: Locale::largest(&shared.sections, zones),
+            caches: PerCpu::new(caches),
+            main: MainSection::new(&shared.sections, zones),
             zones,
             shared,
         };
@@ -146,17 +147,17 @@ impl<'m, P: Platform> Builder<'m, P> {
         let awake = carver.slice(sizes.nodes, |_| AtomicU8::new(0))?;
         Ok(carver.one(Shared {
             sections,
-            first_choice: Link::none(),
+            gate: Gate::default(),
             zoning: sizes.zoning,
             node_order,
             cpu_nodes,
             nodes: sizes.nodes,
-            batch: sizes.batch,
+            allowance: sizes.allowance,
             top: self.top,
             page_size: self.map.page_size(),
             set_aside: self.map.carved(),
             boot_ram,
-            notes: PerCpu::new(notes).ok_or(Error::Limit(Limit::Cpus))?,
+            notes,
             in_hooks,
             awake,
             failed_tries: AtomicUsize::new(0),
@@ -197,11 +198,16 @@ impl<'m, P: Platform> Builder<'m, P> {
         &self,
         carver: &mut Carver<'a>,
         shared: &Shared<'a, P>,
-    ) -> Result<&'a [Locked<P, Cache<'a>>], Error> {
+    ) -> Result<&'a [CpuCell<P, Cache<'a>>], Error> {
         Ok(carver.nested_slice(self.cpu_slots(), |carver, cpu| {
-            let batch = if self.has_cpu(cpu) { shared.batch } else { 1 };
-            let cache = Cache::new(carver, shared.cpu_nodes[cpu], batch, self.top)?;
-            Ok(Locked::new(&self.platform, cache))
+            let allowance = if self.has_cpu(cpu) {
+                shared.allowance
+            } else {
+                Allowance::NONE
+            };
+            let parcels = Cache::carve(carver, allowance)?;
+            let cache = Cache::new(parcels, shared.cpu_nodes[cpu], allowance.frames);
+            Ok(CpuCell::new(&self.platform, cache))
         })?)
     }
 
@@ -228,14 +234,14 @@ impl<'m, P: Platform> Builder<'m, P> {
 
         let managed = self.count_frames(&zoning, zones)?;
         let (cpus, slots) = (self.present_cpus().count(), self.cpu_slots());
-        let batch = self.batch.unwrap_or(cache::batch_for(managed, cpus));
+        let allowance = Allowance::new(managed, cpus, self.batch);
         let budget = Zone::budget(self.budget_for_sections(&zoning), zones);
         let budget = Tasks::budget(budget, self.hook_callers());
         let ram_parts = self.count_ram_parts(&zoning);
-        let bytes = Cache::budget(budget, cpus, batch, self.top)
+        let bytes = Cache::budget(budget, cpus, allowance)
             .slice::<Advice>(zones)
             .slice::<ZoneCell<P>>(zones)
-            .slice::<Locked<P, Cache>>(slots)
+            .slice::<CpuCell<P, Cache>>(slots)
             .slices::<NodeId>(2, nodes * nodes + slots)
             .slice::<(FrameRange, usize)>(ram_parts)
             .slice::<Locked<P, Notes<P>>>(slots)
@@ -245,7 +251,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         Ok(Sizes {
             zoning,
             nodes,
-            batch,
+            allowance,
             ram_parts,
             bytes,
         })

@@ -66,7 +66,10 @@ impl<P: Platform> Memory<'_, P> {
     #[inline(never)]
     fn retry(&self, plan: &Plan) -> Option<Frame> {
         self.attempt_at_min(plan).or_else(|| {
-            (self.shared.batch > 1).then(|| self.drain_nodes(plan.nodes))?;
+            self.shared
+                .allowance
+                .is_some()
+                .then(|| self.drain_nodes(plan.nodes))?;
             self.attempt_at_min(plan)
         })
     }

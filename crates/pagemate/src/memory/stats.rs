@@ -1,13 +1,12 @@
 //! Statistics, and the consistency check.
 
-use super::cache::StackId;
-use super::{Cache, Memory, ZoneCell, cache};
+use super::allowance::{BATCHES, StackId};
+use super::{Cache, Memory, ZoneCell};
 use crate::error::Broken;
 use crate::platform::Platform;
-use crate::raw::AllLocked;
 use crate::request::ZoneKind;
-use crate::units::{Frame, FrameRange, NodeId, Order};
-use crate::zone::{BLOCK_TYPES, FreeBlocks, Snapshot};
+use crate::units::{Frame, FrameRange, NodeId, NodeSet, Order};
+use crate::zone::{BLOCK_TYPES, FreeBlocks, Snapshot, State};
 
 /// The figures of a whole allocator, in frames. They are exact while no CPU allocates or frees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,8 +67,8 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// The figures of the whole allocator, in time that does not grow with memory.
     pub fn stats(&self) -> Stats {
         let events = self.events();
-        let slots = self.caches.slots().iter().filter(|_| self.shared.batch > 1);
-        let cached = slots.map(|slot| slot.lock(&self.platform).frames()).sum();
+        let in_use = self.caches.values().filter(|it| it.may_hold(NodeSet::ALL));
+        let cached = in_use.map(Cache::frames).sum();
         let mut stats = Stats {
             free: cached,
             cached,
@@ -127,17 +126,20 @@ impl<'a, P: Platform> Memory<'a, P> {
         self.zone_at(frame).map(|zone| (zone.node, zone.kind))
     }
 
-    /// Verifies every invariant. It reads every frame's state while all CPUs wait.
+    /// Verifies every invariant. It reads every frame's state while all CPUs wait. Where
+    /// [`fence_others`](Platform::fence_others) fails they go on, and must not allocate or free.
     ///
     /// # Errors
     ///
     /// The first invariant that does not hold.
     pub fn check(&self) -> Result<(), Broken> {
-        let stopped = AllLocked::new(self.caches.slots(), &self.platform);
-        let cached = stopped.iter().flat_map(Cache::all);
-        self.zones
-            .iter()
-            .try_for_each(|zone| self.lock(zone).check(cached.clone()))
+        let visit = self.shared.gate.visit(&self.platform);
+        let in_use = self.caches.values().filter(|it| it.may_hold(NodeSet::ALL));
+        let cached =
+            in_use.flat_map(|cache| StackId::all().flat_map(move |id| cached_on(cache, id)));
+        self.caches.at_rest(&visit, || {
+            (self.zones.iter()).try_for_each(|zone| self.lock(zone).check(cached.clone()))
+        })
     }
 
     /// The ranges in which frames are managed or can be onlined.
@@ -185,24 +187,23 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// The frames that move between a cache and a zone at once, and the most of one order and type
     /// that a CPU keeps for reuse.
     pub(crate) fn cache_sizes(&self) -> (usize, usize) {
-        (self.shared.batch, self.shared.batch * cache::BATCHES)
+        let batch = self.shared.allowance.batch;
+        (batch, batch * BATCHES)
     }
 
     /// The frames of one zone that one CPU has cached.
     pub(crate) fn cached_frames(&self, cpu: usize, zone: &ZoneCell<'a, P>) -> usize {
-        let Some(slot) = self.caches.slots().get(cpu) else {
+        let cache = self.caches.values().nth(cpu);
+        let Some(cache) = cache.filter(|it| it.may_hold(NodeSet::only(zone.node))) else {
             return 0;
         };
-        // A stack at a time, and by the table, so that no pageblock is visited.
-        let on_stack = |id: StackId| {
-            let cache = slot.lock(&self.platform);
-            let homes = cache
-                .held(id)
-                .iter()
-                .filter_map(|it| self.zone_at(Frame::new(it.first)));
-            homes.filter(|home| home.is(zone)).count() << id.state().order()
-        };
-        let near = self.shared.batch > 1 && self.shared.cpu_nodes.get(cpu) == Some(&zone.node);
-        StackId::all().filter(|_| near).map(on_stack).sum()
+        let all = StackId::all().flat_map(|id| cached_on(cache, id));
+        let here = all.filter(|&(first, _)| self.zone_at(first).is_some_and(|it| it.is(zone)));
+        here.map(|(_, state)| state.size().frames()).sum()
     }
+}
+
+/// The blocks on a stack, each with the state that it has when a user takes it.
+fn cached_on(cache: &Cache, id: StackId) -> impl Iterator<Item = (Frame, State)> + Clone {
+    (cache.held(id).iter()).map(move |parcel| (Frame::new(parcel.first()), id.state()))
 }

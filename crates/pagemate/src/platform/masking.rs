@@ -4,7 +4,7 @@
 
 use core::arch::asm;
 
-use super::{Cpu, Platform, Sleep, SpinLock, without_unwinding};
+use super::{Cpu, Exclusive, OwnCpu, Platform, Sleep, SpinLock, without_unwinding};
 use crate::units::CpuId;
 
 /// Declares a platform from the code that masks interrupts, and the code that undoes that.
@@ -42,6 +42,43 @@ macro_rules! platform {
             #[inline]
             fn task(&self) -> usize {
                 without_unwinding(|| self.0.task())
+            }
+        }
+
+        // SAFETY: as above, and `OwnCpu` promises what `owns_cpu` does.
+        unsafe impl<C: OwnCpu> Platform for Exclusive<$name<C>> {
+            type Lock = SpinLock;
+            type Saved = usize;
+
+            #[inline]
+            fn cpu(&self) -> CpuId {
+                self.0.cpu()
+            }
+
+            #[inline]
+            unsafe fn disable_interrupts(&self) -> usize {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.0.disable_interrupts() }
+            }
+
+            #[inline]
+            unsafe fn restore_interrupts(&self, saved: usize) {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.0.restore_interrupts(saved) }
+            }
+
+            #[inline]
+            fn task(&self) -> usize {
+                self.0.task()
+            }
+
+            #[inline(always)]
+            fn owns_cpu(&self) -> bool {
+                true
+            }
+
+            fn fence_others(&self) -> bool {
+                without_unwinding(|| self.0.0.fence_others())
             }
         }
 

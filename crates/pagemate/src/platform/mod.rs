@@ -3,7 +3,8 @@
 //! | Platform | For |
 //! |---|---|
 //! | `X86_64`, `Aarch64`, `RiscvSupervisor`, `RiscvMachine` | kernels on that processor, with [`OneCpu`] or many |
-//! | [`Spinning`] | other kernels with several cores: implement the three methods of [`Cpu`] |
+//! | [`Exclusive`] | kernels that can interrupt their other CPUs: the fastest. Implement [`Cpu`] and [`OwnCpu`] |
+//! | [`Spinning`] | other kernels with several cores: implement [`Cpu`] |
 //! | [`SingleCore`] | microcontrollers, through `critical-section`; needs no atomic swap |
 //! | `Threads` | programs and tests under `std` |
 //!
@@ -11,6 +12,7 @@
 
 #![allow(unsafe_code)]
 
+mod exclusive;
 #[cfg(any(
     target_arch = "x86_64",
     target_arch = "aarch64",
@@ -23,6 +25,7 @@ mod spinning;
 #[cfg(feature = "std")]
 mod threads;
 
+pub use exclusive::{Exclusive, OwnCpu};
 pub use lock_api::RawMutex;
 #[cfg(target_arch = "aarch64")]
 pub use masking::{Aarch64, Mpidr};
@@ -55,6 +58,9 @@ pub(crate) extern "C" fn without_unwinding<R>(call: impl FnOnce() -> R) -> R {
 /// matching [`unlock`](Self::unlock), no other such call on the same lock may succeed, and what
 /// one holder wrote must be visible to the next. The provided methods see to that.
 ///
+/// [`owns_cpu`](Self::owns_cpu) always gives the same answer. If that is true, [`cpu`](Self::cpu)
+/// and [`fence_others`](Self::fence_others) keep the promises of [`OwnCpu`].
+///
 /// No method unwinds, nor does one of the lock's: they are called in the middle of changes.
 pub unsafe trait Platform: Sync {
     /// The lock that guards a zone or a CPU's cache. It is never dropped.
@@ -62,7 +68,7 @@ pub unsafe trait Platform: Sync {
     /// What [`restore_interrupts`](Self::restore_interrupts) needs to know.
     type Saved: Copy;
 
-    /// The running CPU. A wrong answer costs speed, never safety.
+    /// The running CPU. A wrong answer costs speed, never safety, unless CPUs own their caches.
     fn cpu(&self) -> CpuId;
 
     /// Keeps interrupts and preemption off on this CPU. Calls nest.
@@ -118,6 +124,17 @@ pub unsafe trait Platform: Sync {
     #[inline]
     fn task(&self) -> usize {
         self.cpu().index()
+    }
+
+    /// Whether each CPU uses its caches without a lock, as on [`Exclusive`].
+    #[inline(always)]
+    fn owns_cpu(&self) -> bool {
+        false
+    }
+
+    /// As [`OwnCpu::fence_others`]. It is called only if CPUs own their caches.
+    fn fence_others(&self) -> bool {
+        false
     }
 }
 

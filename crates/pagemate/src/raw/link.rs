@@ -3,7 +3,7 @@
 use core::marker::PhantomData;
 use core::ptr;
 
-use crate::atomic::{AtomicPtr, Ordering};
+use crate::atomic::{AtomicPtr, GuardedUsize, Ordering};
 
 /// An atomic `Option<&'a T>`, from which lists and tables in lent metadata are linked.
 ///
@@ -27,6 +27,32 @@ impl<'a, T> Link<'a, T> {
     pub(crate) fn set(&self, target: Option<&'a T>) {
         let target = target.map_or(ptr::null(), ptr::from_ref);
         self.0.store(target.cast_mut(), Ordering::Release);
+    }
+}
+
+/// A [`Link`] that is read and written only under some lock, and so needs no ordering of its own.
+pub(crate) struct GuardedLink<'a, T>(GuardedUsize, PhantomData<&'a mut &'a T>);
+
+impl<'a, T> GuardedLink<'a, T> {
+    #[inline]
+    pub(crate) fn none() -> Self {
+        Self(GuardedUsize::new(0), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&'a T> {
+        // SAFETY: the address is 0 or was exposed by `set`, from a `&'a T`. The lock makes the value
+        // behind it visible.
+        unsafe { ptr::with_exposed_provenance::<T>(self.0.get()).as_ref() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&self, target: Option<&'a T>) {
+        (self.0).set(
+            target
+                .map_or(ptr::null(), ptr::from_ref)
+                .expose_provenance(),
+        );
     }
 }
 

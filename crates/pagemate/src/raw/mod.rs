@@ -5,9 +5,11 @@
 mod carve;
 mod link;
 mod lock;
+mod per_cpu;
 mod table;
 
 pub(crate) use carve::{Budget, Carver};
-pub(crate) use link::Link;
-pub(crate) use lock::{AllLocked, Guard, Locked, PerCpu};
+pub(crate) use link::{GuardedLink, Link};
+pub(crate) use lock::{Guard, Locked};
+pub(crate) use per_cpu::{CpuCell, Gate, PerCpu, Visit, fold};
 pub(crate) use table::{NewSpan, Span, Table};

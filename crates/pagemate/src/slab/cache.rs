@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use core::mem;
+use core::ops::Range;
 use core::ptr::{self, NonNull};
 
 use super::capacity::{Capacity, Stock};
@@ -12,14 +13,17 @@ use super::page_map::{PageMap, Spot};
 use super::search::{Need, Purpose};
 use super::shape::Shape;
 use super::sheaf::Sheaf;
-use super::slots::{Constructor, Slab, Slabs, Slot};
+use super::slots::{Constructor, Place, Slab, Slabs, Slot};
 use super::source::PageSource;
 use super::supply::Supply;
 use super::terms::Terms;
 use crate::error::{Error, MisuseKind};
 use crate::platform::Platform;
-use crate::raw::{Locked, PerCpu};
+use crate::raw::{Locked, PerCpu, Visit};
 use crate::request::{MigrateType, Urgency, ZoneKind};
+
+/// The numbers of all CPUs.
+pub(crate) const ALL_CPUS: Range<usize> = 0..usize::MAX;
 
 /// What a named cache has, and a size class lacks.
 pub(crate) struct Identity<'a> {
@@ -73,8 +77,14 @@ impl<'a, P: Platform> SlabCache<'a, P> {
 
     /// The fast path of allocation: the top of this CPU's sheaf.
     #[inline(always)]
-    pub(crate) fn pop(&self, platform: &P) -> Option<NonNull<u8>> {
-        self.sheaves.try_local(platform)?.pop().map(Slot::hand_out)
+    pub(crate) fn pop<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+    ) -> Option<NonNull<u8>> {
+        self.sheaves
+            .try_local(supply.platform(), &supply.gate)?
+            .pop()
+            .map(Slot::hand_out)
     }
 
     /// The fast path of a free. It refuses whatever is unusual, and [`free`](Self::free) sorts
@@ -84,15 +94,20 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     ///
     /// If `object` is a live object of this cache, its holder gives it up.
     #[inline(always)]
-    pub(crate) unsafe fn push(&self, platform: &P, spot: Spot, object: NonNull<u8>) -> bool {
+    pub(crate) unsafe fn push<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        spot: Spot,
+        object: NonNull<u8>,
+    ) -> bool {
         if !self.starts_slot(spot) {
             return false;
         }
         // SAFETY: the object starts a slot, and is given up.
         let freed = unsafe { Slot::given_up(object) };
         self.sheaves
-            .try_local(platform)
-            .is_some_and(|mut sheaf| sheaf.push(freed))
+            .try_local(supply.platform(), &supply.gate)
+            .is_some_and(|sheaf| sheaf.push(freed))
     }
 
     /// Whether a slot of this cache starts at `spot`.
@@ -125,7 +140,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
             .map_or_else(|| grow(Purpose::ShortestSlab, terms), Ok)
             .or_else(|error| {
                 // The source's hooks may have freed objects, but no whole slab.
-                self.shrink(supply);
+                self.shrink(supply, &supply.visit());
                 restock().ok_or(error)
             })
     }
@@ -148,21 +163,30 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     }
 
     /// Returns every cached object to its slab, and every empty slab to the source.
-    pub(crate) fn shrink<S: PageSource<Platform = P>>(&self, supply: &Supply<'a, S>) -> usize {
+    pub(crate) fn shrink<S: PageSource<Platform = P>>(
+        &self,
+        supply: &Supply<'a, S>,
+        visit: &Visit<P>,
+    ) -> usize {
         let mut surplus = Surplus::default();
-        self.drain(supply, &mut surplus);
+        self.drain(supply, visit, ALL_CPUS, &mut surplus);
         self.settle(supply, &surplus)
     }
 
-    /// The part of [`shrink`](Self::shrink) that may run under the lock of the list of caches.
+    /// The part of [`shrink`](Self::shrink) that may run under the lock of the list of caches, for
+    /// the sheaves of `cpus`.
     pub(crate) fn drain<S: PageSource<Platform = P>>(
         &self,
         supply: &Supply<'a, S>,
+        visit: &Visit<P>,
+        cpus: Range<usize>,
         surplus: &mut Surplus,
     ) {
         let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
-        for sheaf in self.sheaves.slots() {
-            let mut sheaf = sheaf.lock(platform);
+        for cpu in cpus.start..cpus.end.min(self.sheaves.len()) {
+            let Some(sheaf) = self.sheaves.visit(visit, cpu) else {
+                continue;
+            };
             let cached = sheaf.close();
             if !cached.is_empty() {
                 self.depot.lock(platform).put_all(slabs, cached, surplus);
@@ -188,10 +212,11 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
         let mut surplus = Surplus::default();
         let slot = {
-            let mut sheaf = self.sheaves.local(platform);
+            let sheaf = self.sheaves.local(platform, &supply.gate);
+            let sheaf = sheaf.as_deref().filter(|sheaf| sheaf.capacity() > 0);
             // The fast path also gives up if it cannot have the lock at once.
             if new.is_none()
-                && let Some(slot) = sheaf.pop()
+                && let Some(slot) = sheaf.and_then(Sheaf::pop)
             {
                 return Some(slot.hand_out());
             }
@@ -199,17 +224,17 @@ impl<'a, P: Platform> SlabCache<'a, P> {
             if let Some(slab) = new {
                 depot.adopt(slabs, slab);
             }
-            if sheaf.capacity() == 0 {
-                let mut one = [Slot::NONE];
-                (depot.take(slabs, &mut one, &mut surplus) > 0).then_some(one[0])
-            } else {
+            if let Some(sheaf) = sheaf {
                 if sheaf.top().is_none() {
                     sheaf.refill(|batch| depot.take(slabs, batch, &mut surplus));
-                    for slot in sheaf.contents().iter().rev() {
-                        slot.prefetch();
+                    for place in sheaf.contents().iter().rev() {
+                        place.get().prefetch();
                     }
                 }
                 sheaf.pop()
+            } else {
+                let one = [Place::new()];
+                (depot.take(slabs, &one, &mut surplus) > 0).then(|| one[0].get())
             }
         };
         self.settle(supply, &surplus);
@@ -262,8 +287,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         }
         // SAFETY: the object starts a slot, and is given up.
         let slot = unsafe { Slot::given_up(object) };
-        let mut sheaf = self.sheaves.local(platform);
-        if sheaf.push(slot) {
+        let sheaf = self.sheaves.local(platform, &supply.gate);
+        let sheaf = sheaf.as_deref().filter(|sheaf| sheaf.capacity() > 0);
+        if sheaf.is_some_and(|sheaf| sheaf.push(slot)) {
             return Ok(());
         }
         let mut depot = self.depot.lock(platform);
@@ -271,9 +297,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
             .at(address)
             .ok_or(MisuseKind::DoubleFree)?
             .admit(address)?;
-        if sheaf.capacity() == 0 {
+        let Some(sheaf) = sheaf else {
             return depot.put(slabs, slot, surplus);
-        }
+        };
         if sheaf.top() == Some(slot) {
             return Err(MisuseKind::DoubleFree);
         }

@@ -2,10 +2,10 @@
 
 use super::shape::{Shape, SlabPolicy};
 use super::sheaf::Sheaf;
-use super::slots::Slot;
+use super::slots::Place;
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Locked, PerCpu};
+use crate::raw::{Budget, Carver, CpuCell, PerCpu};
 use crate::units::CpuId;
 
 /// The CPUs that get arrays of their own.
@@ -66,8 +66,8 @@ impl<'a> Capacity<'a> {
 
 /// The sheaves and barns of several caches, carved together so that no padding lies between them.
 pub(crate) struct Stock<'a, P: Platform> {
-    sheaves: &'a [Locked<P, Sheaf<'a>>],
-    barns: &'a mut [Sheaf<'a>],
+    sheaves: &'a [CpuCell<P, Sheaf<'a>>],
+    barns: &'a [Sheaf<'a>],
 }
 
 impl<'a, P: Platform> Stock<'a, P> {
@@ -78,8 +78,8 @@ impl<'a, P: Platform> Stock<'a, P> {
     ) -> Budget {
         let [slots, sheaves, barns] = Self::counts(caches);
         budget
-            .slice::<Slot>(slots)
-            .slice::<Locked<P, Sheaf>>(sheaves)
+            .slice::<Place>(slots)
+            .slice::<CpuCell<P, Sheaf>>(sheaves)
             .slice::<Sheaf>(barns)
     }
 
@@ -89,10 +89,10 @@ impl<'a, P: Platform> Stock<'a, P> {
         carver: &mut Carver<'a>,
     ) -> Result<Self, Error> {
         let [slots, sheaves, barns] = Self::counts(caches.clone());
-        let mut slots = carver.slice(slots, |_| Slot::NONE)?;
+        let mut slots = &*carver.slice(slots, |_| Place::new())?;
         let mut cut = |(len, gap): (usize, usize)| {
-            let array = slots.split_off_mut(..len + gap).unwrap_or_default();
-            Sheaf::closed(array.get_mut(..len).unwrap_or_default())
+            let array = slots.split_off(..len + gap).unwrap_or_default();
+            Sheaf::closed(array.get(..len).unwrap_or_default())
         };
         let mut of_barns = caches
             .clone()
@@ -103,7 +103,7 @@ impl<'a, P: Platform> Stock<'a, P> {
             let array = move |cpu| cache.cpus.has(cpu).then_some((cache.sheaf, cache.gap()));
             (0..cache.cpus.slots).map(move |cpu| array(cpu).unwrap_or_default())
         });
-        let sheaf = |_| Locked::new(platform, cut(of_sheaves.next().unwrap_or_default()));
+        let sheaf = |_| CpuCell::new(platform, cut(of_sheaves.next().unwrap_or_default()));
         let sheaves = carver.slice(sheaves, sheaf)?;
         Ok(Self { sheaves, barns })
     }
@@ -115,13 +115,14 @@ impl<'a, P: Platform> Stock<'a, P> {
     ) -> Result<PerCpu<'a, P, Sheaf<'a>>, Error> {
         let sheaves = self.sheaves.split_off(..capacity.cpus.slots);
         sheaves
-            .and_then(PerCpu::new)
+            .filter(|it| !it.is_empty())
+            .map(PerCpu::new)
             .ok_or(Error::Limit(Limit::Cpus))
     }
 
     /// The barn of the next cache, if it has one.
-    pub(super) fn next_barn(&mut self, capacity: Capacity) -> Option<&'a mut Sheaf<'a>> {
-        (capacity.barn > 0).then(|| self.barns.split_off_first_mut())?
+    pub(super) fn next_barn(&mut self, capacity: Capacity) -> Option<&'a Sheaf<'a>> {
+        (capacity.barn > 0).then(|| self.barns.split_off_first())?
     }
 
     /// The slots, sheaves and barns of `caches`.

@@ -5,10 +5,12 @@ use super::depot::{Depot, State, Totals};
 use super::misuse::CacheName;
 use super::page_map::PageMap;
 use super::sheaf::Sheaf;
-use super::slots::Slot;
+use super::slots::{Place, Slot};
+use super::source::PageSource;
+use super::supply::Supply;
 use crate::error::{Broken, Invariant, MisuseKind};
 use crate::platform::Platform;
-use crate::raw::AllLocked;
+use crate::raw::Visit;
 
 /// The figures of one cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,13 +42,11 @@ pub struct CacheInfo {
 
 impl<'a, P: Platform> SlabCache<'a, P> {
     pub(crate) fn info(&self, platform: &P) -> CacheInfo {
-        let (totals, cached_objects) = self.at_rest(platform, |sheaves, depot| {
-            let in_sheaves = sheaves.iter().map(|sheaf| sheaf.contents().len());
-            (
-                depot.totals,
-                in_sheaves.sum::<usize>() + depot.in_barn().len(),
-            )
-        });
+        let depot = self.depot.lock(platform);
+        let in_sheaves = self.sheaves.values().map(|sheaf| sheaf.contents().len());
+        let cached_objects = in_sheaves.sum::<usize>() + depot.in_barn().len();
+        let totals = depot.totals;
+        drop(depot);
         let (usual, short) = (self.shape.usual(), self.shape.shortest());
         let short_slabs = totals.short_slabs as usize;
         let usual_slabs = totals.slabs - short_slabs;
@@ -70,13 +70,14 @@ impl<'a, P: Platform> SlabCache<'a, P> {
     pub(crate) fn verify(
         &self,
         platform: &P,
+        visit: &Visit<P>,
         map: &PageMap<'a>,
         address: usize,
     ) -> Result<(), MisuseKind> {
-        self.at_rest(platform, |sheaves, depot| {
+        self.at_rest(platform, visit, |depot| {
             let slab = self.slabs(map).at(address).ok_or(MisuseKind::DoubleFree)?;
             slab.admit(address)?;
-            if slab.holds(address) || cached(sheaves, depot).any(|slot| slot.address() == address) {
+            if slab.holds(address) || self.cached(depot).any(|slot| slot.address() == address) {
                 return Err(MisuseKind::DoubleFree);
             }
             Ok(())
@@ -85,16 +86,19 @@ impl<'a, P: Platform> SlabCache<'a, P> {
 
     /// Catches the misuse that a free on this CPU would, and changes nothing.
     #[inline]
-    pub(crate) fn vet(
+    pub(crate) fn vet<S: PageSource<Platform = P>>(
         &self,
-        platform: &P,
-        map: &PageMap<'a>,
+        supply: &Supply<'a, S>,
         address: usize,
     ) -> Result<(), MisuseKind> {
+        let (platform, map) = (supply.platform(), &supply.map);
         if !self.starts_slot(map.spot(address)) {
             return Err(MisuseKind::InteriorPointer);
         }
-        let top = self.sheaves.local(platform).top();
+        let top = self
+            .sheaves
+            .local(platform, &supply.gate)
+            .and_then(|it| it.top());
         match top {
             Some(top) if top.address() == address => Err(MisuseKind::DoubleFree),
             Some(_) => Ok(()),
@@ -106,10 +110,15 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         }
     }
 
-    pub(crate) fn check(&self, platform: &P, map: &PageMap<'a>) -> Result<(), Broken> {
-        self.at_rest(platform, |sheaves, depot| {
+    pub(crate) fn check(
+        &self,
+        platform: &P,
+        visit: &Visit<P>,
+        map: &PageMap<'a>,
+    ) -> Result<(), Broken> {
+        self.at_rest(platform, visit, |depot| {
             self.check_slabs(map, depot)?;
-            let mut rest = cached(sheaves, depot);
+            let mut rest = self.cached(depot);
             while let Some(slot) = rest.next() {
                 let address = slot.address();
                 let slab = self.slabs(map).at(address);
@@ -154,23 +163,14 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         Ok(())
     }
 
-    /// Runs `look` while no CPU can use the cache.
-    fn at_rest<R>(
-        &self,
-        platform: &P,
-        look: impl FnOnce(&AllLocked<P, Sheaf<'a>>, &Depot<'a>) -> R,
-    ) -> R {
-        let sheaves = AllLocked::new(self.sheaves.slots(), platform);
-        let depot = self.depot.lock(platform);
-        look(&sheaves, &depot)
+    /// Runs `look` while no CPU that the visit reaches can use the cache.
+    fn at_rest<R>(&self, platform: &P, visit: &Visit<P>, look: impl FnOnce(&Depot<'a>) -> R) -> R {
+        (self.sheaves).at_rest(visit, || look(&self.depot.lock(platform)))
     }
-}
 
-/// Every free slot that is out of its slab.
-fn cached<'c, P: Platform>(
-    sheaves: &'c AllLocked<P, Sheaf>,
-    depot: &'c Depot,
-) -> impl Iterator<Item = Slot> + Clone {
-    let in_sheaves = sheaves.iter().flat_map(Sheaf::contents);
-    in_sheaves.chain(depot.in_barn()).copied()
+    /// Every free slot that is out of its slab.
+    fn cached(&self, depot: &Depot<'a>) -> impl Iterator<Item = Slot> + Clone {
+        let in_sheaves = self.sheaves.values().flat_map(Sheaf::contents);
+        in_sheaves.chain(depot.in_barn()).map(Place::get)
+    }
 }

@@ -1,7 +1,7 @@
 //! The part of a cache that CPUs share: its slabs, by state, and a barn of spilled slots.
 
 use super::sheaf::Sheaf;
-use super::slots::{Damage, Slab, Slabs, Slot};
+use super::slots::{Damage, Place, Slab, Slabs, Slot};
 use crate::error::MisuseKind;
 
 /// The list that a slab is on.
@@ -57,12 +57,12 @@ pub(super) struct Depot<'a> {
     lists: [usize; 3],
     /// Batches on their way from a CPU that frees to one that allocates. They pass as arrays, so
     /// neither CPU touches the objects.
-    barn: Option<&'a mut Sheaf<'a>>,
+    barn: Option<&'a Sheaf<'a>>,
     pub(super) totals: Totals,
 }
 
 impl<'a> Depot<'a> {
-    pub(super) fn new(barn: Option<&'a mut Sheaf<'a>>) -> Self {
+    pub(super) fn new(barn: Option<&'a Sheaf<'a>>) -> Self {
         Self {
             lists: [0; 3],
             barn,
@@ -70,8 +70,8 @@ impl<'a> Depot<'a> {
         }
     }
 
-    pub(super) fn in_barn(&self) -> &[Slot] {
-        self.barn.as_deref().map_or(&[], Sheaf::contents)
+    pub(super) fn in_barn(&self) -> &[Place] {
+        self.barn.map_or(&[], Sheaf::contents)
     }
 
     /// Takes in a new, empty slab.
@@ -83,8 +83,8 @@ impl<'a> Depot<'a> {
 
     /// Fills `out` as far as it can, with the slot to hand out first at the end, and returns how
     /// far that is. It turns to an empty slab only if it has found nothing else.
-    pub(super) fn take(&mut self, slabs: Slabs, out: &mut [Slot], surplus: &mut Surplus) -> usize {
-        let mut count = self.barn.as_mut().map_or(0, |barn| {
+    pub(super) fn take(&mut self, slabs: Slabs, out: &[Place], surplus: &mut Surplus) -> usize {
+        let mut count = self.barn.map_or(0, |barn| {
             barn.open();
             barn.pop_into(out)
         });
@@ -97,28 +97,33 @@ impl<'a> Depot<'a> {
                 break;
             };
             let before = State::of(slab);
-            count += slab.take(&mut out[count..], &mut surplus.damage);
+            count += slab.take(&out[count..], &mut surplus.damage);
             self.refile(slabs, slab, before);
         }
-        out[..count].reverse();
+        let (front, back) = out[..count].split_at(count / 2);
+        for (one, other) in front.iter().zip(back.iter().rev()) {
+            let slot = one.get();
+            one.set(other.get());
+            other.set(slot);
+        }
         self.totals.taken += count;
         count
     }
 
     /// Takes a batch that a sheaf has no room for.
-    pub(super) fn spill(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
+    pub(super) fn spill(&mut self, slabs: Slabs, batch: &[Place], surplus: &mut Surplus) {
         // A barn that overflows has no takers. It stays closed until one comes, so that its slots
         // do not keep slabs from emptying.
-        if !self.barn.as_mut().is_some_and(|barn| barn.push_all(batch)) {
+        if !self.barn.is_some_and(|barn| barn.push_all(batch)) {
             self.empty_barn(slabs, surplus);
             self.put_all(slabs, batch, surplus);
         }
     }
 
     /// Returns slots to their slabs. One that is there already was freed twice.
-    pub(super) fn put_all(&mut self, slabs: Slabs, batch: &[Slot], surplus: &mut Surplus) {
+    pub(super) fn put_all(&mut self, slabs: Slabs, batch: &[Place], surplus: &mut Surplus) {
         let mut rest = batch;
-        while let Some(&first) = rest.split_off_first() {
+        while let Some(first) = rest.split_off_first().map(Place::get) {
             let Some(slab) = slabs.at(first.address()) else {
                 surplus.damage = Some((MisuseKind::DoubleFree, first.address()));
                 continue;
@@ -131,7 +136,10 @@ impl<'a> Depot<'a> {
                     Ok(()) => slab.put(slot),
                     Err(kind) => surplus.damage = Some((kind, slot.address())),
                 }
-                next = rest.first().copied().filter(|&slot| slab.contains(slot));
+                next = rest
+                    .first()
+                    .map(Place::get)
+                    .filter(|&slot| slab.contains(slot));
                 rest = &rest[usize::from(next.is_some())..];
             }
             self.totals.taken = self.totals.taken.saturating_sub(taken - slab.taken());
@@ -177,9 +185,8 @@ impl<'a> Depot<'a> {
     }
 
     fn empty_barn(&mut self, slabs: Slabs, surplus: &mut Surplus) {
-        if let Some(barn) = self.barn.take() {
+        if let Some(barn) = self.barn {
             self.put_all(slabs, barn.close(), surplus);
-            self.barn = Some(barn);
         }
     }
 

@@ -39,7 +39,7 @@ pub use misuse::{CacheName, Misuse};
 pub use source::PageSource;
 pub use terms::Terms;
 
-pub(crate) use cache::{Identity, SlabCache};
+pub(crate) use cache::{ALL_CPUS, Identity, SlabCache};
 pub(crate) use capacity::{Capacity, Cpus, Stock};
 pub(crate) use depot::Surplus;
 pub(crate) use misuse_log::MisuseHook;

@@ -8,6 +8,7 @@ use core::ptr::{self, NonNull};
 
 use super::page_map::{Entry, PageMap, Record};
 use super::shape::{Extent, Shape, WORD};
+use crate::atomic::GuardedUsize;
 use crate::error::MisuseKind;
 
 // The byte patterns are Linux's, so that a memory dump reads the same.
@@ -24,9 +25,6 @@ pub(crate) type Constructor<'a> = &'a (dyn Fn(NonNull<u8>) + Sync);
 pub(super) struct Slot(usize);
 
 impl Slot {
-    /// Fills the unused part of an array. It lies in no slab, and is never handed out.
-    pub(super) const NONE: Self = Self(1);
-
     /// # Safety
     ///
     /// `object` starts a slot, which its holder gives up.
@@ -60,6 +58,26 @@ impl Slot {
     pub(super) fn hand_out(self) -> NonNull<u8> {
         // SAFETY: a slot lies in a page of the map, and none of those is at address 0.
         unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.0)) }
+    }
+}
+
+/// A place for a slot in an array.
+pub(super) struct Place(GuardedUsize);
+
+impl Place {
+    /// What it holds at first lies in no slab, and is never handed out.
+    pub(super) fn new() -> Self {
+        Self(GuardedUsize::new(1))
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self) -> Slot {
+        Slot(self.0.get())
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&self, slot: Slot) {
+        self.0.set(slot.0);
     }
 }
 
@@ -170,27 +188,29 @@ impl Slab<'_, '_> {
 
     /// Fills `out` with free slots as far as there are any, and returns their number.
     #[inline]
-    pub(super) fn take(self, out: &mut [Slot], damage: &mut Damage) -> usize {
+    pub(super) fn take(self, out: &[Place], damage: &mut Damage) -> usize {
         let (mut head, mut count) = (self.head(), 0);
         while head != 0
-            && let Some(place) = out.get_mut(count)
+            && let Some(place) = out.get(count)
         {
-            *place = self.slot(head);
+            let slot = self.slot(head);
+            place.set(slot);
             // The slots behind a broken link are lost: nothing says which they are.
-            head = self.link_of(*place).unwrap_or_else(|| {
-                *damage = Some((MisuseKind::UseAfterFree, place.address()));
+            head = self.link_of(slot).unwrap_or_else(|| {
+                *damage = Some((MisuseKind::UseAfterFree, slot.address()));
                 0
             });
             count += 1;
         }
         let fresh = self.fresh().min(out.len() - count);
-        for (before, place) in out[count..][..fresh].iter_mut().enumerate() {
-            *place = self.slot(self.fresh() - before);
+        let (first, size) = (self.slot(self.fresh()).0, self.of.shape.slot());
+        for (before, place) in out[count..][..fresh].iter().enumerate() {
+            place.set(Slot(first + before * size));
         }
         count += fresh;
         if self.of.shape.debug {
-            for &slot in &out[..count] {
-                *damage = self.dress_as_live(slot).or(*damage);
+            for place in &out[..count] {
+                *damage = self.dress_as_live(place.get()).or(*damage);
             }
         }
         self.record.chain.set(head as u16);

@@ -9,12 +9,14 @@ use super::search::{Hints, Need, Search};
 use super::source::PageSource;
 use crate::atomic::{AtomicUsize, Ordering};
 use crate::error::{Error, MisuseKind};
+use crate::raw::{Gate, Visit};
 use crate::units::FrameRange;
 
 /// A page source, and the account of the pages that were taken from it.
 #[repr(C)]
 pub(crate) struct Supply<'a, S: PageSource> {
     pub(crate) map: PageMap<'a>,
+    pub(super) gate: Gate,
     pub(crate) source: S,
     // Its lock's alignment keeps what follows off the cache lines that every free reads.
     pub(crate) misuses: MisuseLog<'a, S::Platform>,
@@ -35,6 +37,7 @@ impl<'a, S: PageSource> Supply<'a, S> {
         Self {
             misuses: MisuseLog::new(source.platform(), hook),
             map,
+            gate: Gate::default(),
             source,
             hints,
             held: AtomicUsize::new(0),
@@ -45,6 +48,11 @@ impl<'a, S: PageSource> Supply<'a, S> {
     #[inline(always)]
     pub(crate) fn platform(&self) -> &S::Platform {
         self.source.platform()
+    }
+
+    /// Starts a visit to other CPUs' sheaves. The caller holds no lock.
+    pub(crate) fn visit(&self) -> Visit<'_, S::Platform> {
+        self.gate.visit(self.platform())
     }
 
     /// The pages that are held now, and the most that ever were.

@@ -36,7 +36,8 @@ fn verdict(damage: fn(&PageMap, &mut Depot, Slab)) -> Result<(), Invariant> {
     let slab = unsafe { slabs.cut(PAGE, shape.usual(), None) }.unwrap();
     cache.depot.lock(&SingleCore).adopt(slabs, slab);
     damage(&map, &mut cache.depot.lock(&SingleCore), slab);
-    let checked = cache.check(&SingleCore, &map);
+    let gate = crate::raw::Gate::default();
+    let checked = cache.check(&SingleCore, &gate.visit(&SingleCore), &map);
     checked.map_err(|broken| broken.invariant)
 }
 

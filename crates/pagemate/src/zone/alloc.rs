@@ -1,12 +1,13 @@
 //! Taking frames out of a zone.
 
 use super::bitmap::FRAMES;
-use super::pageblock::{Kind, Pageblock};
+use super::pageblock::{Advice, Area, Kind, Pageblock};
 use super::placement::{Reach, Trend};
 use super::sections::Piece;
 use super::state::{Owner, State};
 use super::{Parcel, Zone, whole};
 use crate::request::first_fit;
+use crate::size::Size;
 use crate::units::{Frame, FrameRange, Order};
 
 /// The most pageblocks that one refill takes from.
@@ -63,29 +64,13 @@ pub(super) fn pin(block: &Pageblock, count: usize, owner: Owner) {
 }
 
 impl<'a> Zone<'a> {
-    /// Allocates one block, of at most the top order.
+    /// Allocates one block or short run, of at most the top order.
     #[inline(always)]
-    pub(crate) fn alloc_block(&mut self, order: u32, owner: Owner, reach: Reach) -> Option<Frame> {
-        let (block, first) = self.take_block(order, owner, reach)?;
-        block.set_state(first, State::block(order as u8, owner));
-        self.count_taken(1 << order);
+    pub(crate) fn alloc_block(&mut self, size: Size, owner: Owner, reach: Reach) -> Option<Frame> {
+        let (block, first) = self.take_block(size, owner, reach)?;
+        block.set_state(first, State::block(size, owner));
+        self.count_taken(size.frames());
         Some(Frame::new(first))
-    }
-
-    /// Allocates one whole pageblock, if that is quick and the zone has plenty for a plain request.
-    #[inline(always)]
-    pub(crate) fn alloc_pageblock(&mut self, owner: Owner) -> Option<Frame> {
-        let left = self.counts.free.checked_sub(FRAMES)?;
-        (left >= self.marks.plenty_from[usize::from(!owner.pins())]).then_some(())?;
-        (left >= self.advice_holds.start).then_some(())?;
-        let block = self.take_pageblock(owner)?;
-        block.set_free(0);
-        block.set_pinned(if owner.pins() { FRAMES } else { 0 });
-        block.set_kind_of(owner);
-        block.set_state(0, State::block(Order::PAGEBLOCK.get() as u8, owner));
-        self.counts.free = left;
-        self.counts.note_taken(FRAMES);
-        Some(block.frame(0))
     }
 
     /// Whether any block that is large enough would do for `want`.
@@ -108,7 +93,7 @@ impl<'a> Zone<'a> {
     pub(crate) fn alloc(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
         let order =
             (self.lists_serve(want) || self.first_choice_serves(want)).then(|| want.order())?;
-        let (_, first) = self.take_block(order.get(), want.owner, reach)?;
+        let (_, first) = self.take_block(Size::of_order(order), want.owner, reach)?;
         let tail = FrameRange::from(first + want.count..first + order.frames());
         self.release(tail, want.owner);
         let frames = FrameRange::new(Frame::new(first), want.count);
@@ -137,22 +122,27 @@ impl<'a> Zone<'a> {
         true
     }
 
-    /// Fills `parcels` from the end with blocks of `order` for a CPU's cache, the best last, and
-    /// returns how many. Only the first block may cost a further pageblock its type.
-    pub(crate) fn refill(&mut self, order: u32, owner: Owner, parcels: &mut [Parcel<'a>]) -> usize {
-        let (wanted, mut rest) = (parcels.len(), parcels);
+    /// Fills `parcels` from the end with blocks for a CPU's cache, the best last, and returns how
+    /// many. `state` is what they have when they are in use. Of blocks smaller than a pageblock, only
+    /// the first may cost a further pageblock its type.
+    pub(crate) fn refill(&mut self, state: State, parcels: &[Parcel<'a>]) -> usize {
+        let (size, owner) = (state.size(), state.owner());
+        if size.frames() == FRAMES {
+            return self.refill_pageblocks(owner, parcels);
+        }
+        let (order, mut rest) = (size.order(), parcels);
         let mut next = self.choose(order, owner.migrate_type(), Reach::Whole);
         let mut visits = 0;
         while let Some(block) = next {
             let before = rest.len();
             // Low memory must not wait in a cache for a request that could do without it.
             let most = if self.is_low(block) { 1 } else { before };
-            self.take_from(block, order, most, owner, |first, count| {
-                let filled = rest.split_off_mut(rest.len() - count..).unwrap_or_default();
+            self.take_from(block, size, most, owner, |first, count| {
+                let filled = rest.split_off(rest.len() - count..).unwrap_or_default();
                 let mut first = first + (count << order);
                 for parcel in filled {
                     first -= 1 << order;
-                    (parcel.first, parcel.block) = (first, Some(block));
+                    parcel.set(block, first);
                 }
             });
             visits += 1;
@@ -160,8 +150,35 @@ impl<'a> Zone<'a> {
             let kind = owner.migrate_type().into();
             next = self.fullest(kind, order).filter(|_| more);
         }
-        let filled = wanted - rest.len();
-        self.count_taken(filled << order);
+        let filled = parcels.len() - rest.len();
+        self.count_taken(filled * size.frames());
+        filled
+    }
+
+    /// The same with whole pageblocks, none of them in low memory. Only the first may pin a further
+    /// gigantic block.
+    #[inline(never)]
+    fn refill_pageblocks(&mut self, owner: Owner, parcels: &[Parcel<'a>]) -> usize {
+        let (mut filled, advice) = (0, Advice::reuse(owner.migrate_type().into()));
+        for parcel in parcels.iter().rev() {
+            let slowly = |zone: &mut Self| {
+                let best = zone.best_whole_slots(Order::PAGEBLOCK.get(), owner.pins());
+                let harmless = !owner.pins() || best & Area::OPEN.slots() == 0;
+                (best != 0 && (harmless || filled == 0))
+                    .then(|| zone.take_whole(Order::PAGEBLOCK.get(), owner))?
+            };
+            let Some(block) = self.take_pageblock(owner).or_else(|| slowly(self)) else {
+                break;
+            };
+            block.set_free(0);
+            block.set_pinned(if owner.pins() { FRAMES } else { 0 });
+            block.set_kind_of(owner);
+            block.header.advice.set(advice);
+            parcel.set(block, block.first());
+            filled += 1;
+        }
+        self.counts.free -= filled * FRAMES;
+        self.count_taken(filled * FRAMES);
         filled
     }
 
@@ -169,14 +186,14 @@ impl<'a> Zone<'a> {
     #[inline]
     fn take_block(
         &mut self,
-        order: u32,
+        size: Size,
         owner: Owner,
         reach: Reach,
     ) -> Option<(&'a Pageblock<'a>, usize)> {
-        if order < Order::PAGEBLOCK.get() {
-            self.take_small(order, owner, reach)
+        if size.frames() < FRAMES {
+            self.take_small(size, owner, reach)
         } else {
-            self.take_large(order, owner, reach)
+            self.take_large(size.order(), owner, reach)
         }
     }
 
@@ -206,13 +223,13 @@ impl<'a> Zone<'a> {
     #[inline(never)]
     fn take_small(
         &mut self,
-        order: u32,
+        size: Size,
         owner: Owner,
         reach: Reach,
     ) -> Option<(&'a Pageblock<'a>, usize)> {
-        let block = self.choose(order, owner.migrate_type(), reach)?;
+        let block = self.choose(size.order(), owner.migrate_type(), reach)?;
         let mut taken = None;
-        self.take_from(block, order, 1, owner, |first, _| taken = Some(first));
+        self.take_from(block, size, 1, owner, |first, _| taken = Some(first));
         Some((block, taken?))
     }
 
@@ -229,21 +246,29 @@ impl<'a> Zone<'a> {
         Some((block, block.first()))
     }
 
-    /// Takes up to `most` blocks of `order` from one pageblock, out of its smallest free blocks.
+    /// Takes up to `most` blocks of `size` from one pageblock, out of its smallest free blocks.
     /// `taken` gets the number of a frame, and how many of them start there one after another.
     #[inline]
     fn take_from(
         &mut self,
         block: &'a Pageblock<'a>,
-        order: u32,
+        size: Size,
         most: usize,
         owner: Owner,
         mut taken: impl FnMut(usize, usize),
     ) {
-        let (mut left, mut largest_used) = (most, 0);
+        let (order, mut left, mut largest_used) = (size.order(), most, 0);
         block.bitmap.blocks(order, |index, found| {
             let count = left.min(1 << (found - order));
-            block.bitmap.clear_block(index, count << order);
+            if size.frames() == 1 << order {
+                block.bitmap.clear_block(index, count << order);
+            } else {
+                for block_number in 0..count {
+                    block
+                        .bitmap
+                        .clear_block(index + (block_number << order), size.frames());
+                }
+            }
             taken(block.first() + index, count);
             (left, largest_used) = (left - count, found);
             left > 0
@@ -251,7 +276,7 @@ impl<'a> Zone<'a> {
         if largest_used == block.largest() {
             block.set_largest(block.bitmap.largest());
         }
-        let frames = (most - left) << order;
+        let frames = (most - left) * size.frames();
         debit(block, frames, owner);
         self.counts.free -= frames;
         self.refile(block, Trend::Filling);
@@ -282,7 +307,7 @@ impl<'a> Zone<'a> {
             self.write_states((first + 1..part.end().number()).into(), State::tail(owner));
         }
         let head = match order {
-            Some(order) => State::block(order.get() as u8, owner),
+            Some(order) => State::block(Size::of_order(order), owner),
             None if part.start() == place.start() => State::run(owner),
             None => State::tail(owner),
         };

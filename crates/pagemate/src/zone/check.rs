@@ -4,9 +4,9 @@ use super::bitmap::FRAMES;
 use super::lists::List;
 use super::pageblock::{Advice, Kind, Pageblock};
 use super::state::{Owner, Shape, State};
-use super::{Parcel, Sections, Zone};
+use super::{Sections, Zone};
 use crate::error::{Broken, Invariant};
-use crate::units::{Frame, Order};
+use crate::units::{Frame, FrameRange, Order};
 
 /// States that exist only during a check, for cached frames that are movable and that pin.
 const CACHED: [State; 2] = [State(3 << 2), State(4 << 2)];
@@ -63,9 +63,12 @@ impl Walk {
                 ),
                 Shape::Hole => (true, true),
                 Shape::Isolated => (isolated, false),
-                Shape::Block(order) => {
-                    require(number % order.frames() == 0, Invariant::Aligned.at(frame))?;
-                    self.block = Some((number.saturating_add(order.frames()), state.owner()));
+                Shape::Block(size) => {
+                    require(
+                        number % (1 << size.order()) == 0,
+                        Invariant::Aligned.at(frame),
+                    )?;
+                    self.block = Some((number.saturating_add(size.frames()), state.owner()));
                     (true, state.owner().pins())
                 }
                 shape @ (Shape::Run | Shape::Tail) => {
@@ -88,18 +91,20 @@ impl Walk {
     }
 }
 
-impl<'a> Zone<'a> {
+impl Zone<'_> {
     /// Verifies every invariant. `cached` is what all CPUs hold, each with the state that it will
     /// have when handed out; the CPUs' caches stay locked meanwhile.
     pub(crate) fn check(
         &mut self,
-        cached: impl Iterator<Item = (Parcel<'a>, State)> + Clone,
+        cached: impl Iterator<Item = (Frame, State)> + Clone,
     ) -> Result<(), Broken> {
-        let index = self.index;
-        let frames = cached.filter_map(move |(parcel, state)| {
-            let block = parcel.block.filter(|block| block.zone() == index)?;
+        let (index, sections) = (self.index, self.sections);
+        let frames = cached.filter_map(move |(first, state)| {
+            let block = sections
+                .pageblock(first)
+                .filter(|block| block.zone() == index)?;
             let mark = CACHED[usize::from(state.owner().pins())];
-            let numbers = parcel.first..parcel.first + (1 << state.order());
+            let numbers = FrameRange::new(first, state.size().frames()).numbers();
             Some(numbers.map(move |number| (block, number, mark)))
         });
         let frames = frames.flatten();

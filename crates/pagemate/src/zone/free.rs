@@ -23,8 +23,8 @@ impl<'a> Zone<'a> {
     ) -> Result<Option<usize>, Error> {
         let state = block.raw_state(first.number());
         let count = match state.shape() {
-            Shape::Block(order) if state.owner().is(caller) => order.frames(),
-            Shape::Run if state.owner().is(caller) => match self.short_run(block, first) {
+            Shape::Block(size) if state.owner().is(caller) => size.frames(),
+            Shape::Run if state.owner().is(caller) => match self.run_within(block, first) {
                 Some(count) => count,
                 None => return Ok(None),
             },
@@ -36,29 +36,12 @@ impl<'a> Zone<'a> {
         let frames = FrameRange::new(first, count);
         if state.shape() == Shape::Run {
             self.write_states(frames, State::CLEAR);
-        } else if state.order() >= State::CACHED_ORDERS {
-            block.set_state(first.number(), State::CLEAR);
         } else if !block.replace_state(first.number(), state, State::CLEAR) {
             return Err(Error::DoubleFree(first));
         }
         self.release(frames, state.owner());
         self.advise();
         Ok(Some(count))
-    }
-
-    /// Frees a block that is one whole pageblock, if it still has this state and nothing else has
-    /// a claim on the pageblock.
-    #[inline(always)]
-    pub(crate) fn free_pageblock(&mut self, block: &'a Pageblock<'a>, state: State) -> bool {
-        if block.raw_state(0) != state || block.is_isolated() || block.kind() == Kind::Reserve {
-            return false;
-        }
-        block.set_state(0, State::CLEAR);
-        block.set_pinned(0);
-        self.counts.free += FRAMES;
-        self.give_whole_in_line(block, End::Front);
-        self.advise();
-        true
     }
 
     /// Rewrites the blocks that overlap `piece` as runs, if `caller` holds all of it. No caller can
@@ -82,7 +65,7 @@ impl<'a> Zone<'a> {
                 return Err(Error::DoubleFree(frame));
             }
             self.write_states(
-                (head + 1..head + (1 << state.order())).into(),
+                (head + 1..head + state.size().frames()).into(),
                 State::tail(owner),
             );
         }
@@ -126,40 +109,59 @@ impl<'a> Zone<'a> {
         Ok(())
     }
 
-    /// Takes back blocks of `order` from a CPU's cache, as far as they are this zone's. Returns
-    /// how many. Neighbours in one bitmap word come back together.
-    pub(crate) fn spill(&mut self, order: u32, owner: Owner, parcels: &[Parcel<'a>]) -> usize {
-        let size = 1 << order;
+    /// Takes back blocks from a CPU's cache, as far as they are this zone's. Returns how many.
+    /// `state` is what they have when they are in use.
+    pub(crate) fn spill(&mut self, state: State, parcels: &[Parcel<'a>]) -> usize {
+        let (size, owner) = (state.size().frames(), state.owner());
         let mut rest = parcels;
-        while let [parcel, ..] = rest
-            && let Some(block) = parcel.block.filter(|block| block.zone() == self.index)
+        while let [parcel, others @ ..] = rest
+            && let Some(block) = parcel.block().filter(|block| block.zone() == self.index)
         {
-            if block.is_isolated() {
-                self.release(FrameRange::new(Frame::new(parcel.first), size), owner);
-                rest = &rest[1..];
+            if size <= 64 && !block.is_isolated() {
+                rest = self.spill_into(block, size, owner, rest);
                 continue;
             }
-            let here = |parcel: &Parcel<'a>| parcel.block.is_some_and(|b| core::ptr::eq(b, block));
-            let (before, mut largest) = (rest.len(), block.largest());
-            while let [parcel, ..] = rest
-                && here(parcel)
-            {
-                let (word, mut mask) = (parcel.first / 64, 0);
-                while let [parcel, others @ ..] = rest
-                    && parcel.first / 64 == word
-                    && here(parcel)
-                {
-                    mask |= bits(parcel.first, size);
-                    rest = others;
-                }
-                largest = block.bitmap.set_in_word(word, mask, largest);
+            if size == FRAMES && !block.is_isolated() && block.kind() != Kind::Reserve {
+                block.set_pinned(0);
+                self.counts.free += FRAMES;
+                self.give_whole_in_line(block, End::Front);
+            } else {
+                self.release(FrameRange::new(Frame::new(parcel.first()), size), owner);
             }
-            let count = (before - rest.len()) << order;
-            unpin(block, count, owner);
-            self.credit(block, count, largest);
+            rest = others;
         }
         self.advise();
         parcels.len() - rest.len()
+    }
+
+    /// Takes back the leading `parcels` that lie in `block`, and returns the others. Neighbours in
+    /// one bitmap word come back together.
+    #[inline(always)]
+    fn spill_into<'p>(
+        &mut self,
+        block: &'a Pageblock<'a>,
+        size: usize,
+        owner: Owner,
+        parcels: &'p [Parcel<'a>],
+    ) -> &'p [Parcel<'a>] {
+        let (mut rest, mut largest, ones) = (parcels, block.largest(), bits(0, size));
+        let (mut word, mut mask) = (parcels.first().map_or(0, Parcel::first) / 64, 0);
+        while let [parcel, others @ ..] = rest
+            && parcel.block().is_some_and(|it| core::ptr::eq(it, block))
+        {
+            let first = parcel.first();
+            if first / 64 != word {
+                largest = block.bitmap.set_in_word(word, mask, largest);
+                (word, mask) = (first / 64, 0);
+            }
+            mask |= ones << (first % 64);
+            rest = others;
+        }
+        largest = block.bitmap.set_in_word(word, mask, largest);
+        let count = (parcels.len() - rest.len()) * size;
+        unpin(block, count, owner);
+        self.credit(block, count, largest);
+        rest
     }
 
     /// Makes frames free whose states are clear.

@@ -64,12 +64,24 @@ impl Marks {
     /// The zone's [`Advice`] with `free` frames: under pressure they all come back. It holds for
     /// as long as that number stays in the range.
     fn advice(&self, free: usize) -> (u32, Range<usize>) {
+        let [pinning, movable] = self.plenty_from;
         let refusals = [
-            Advice::refuse(MigrateType::Unmovable) & Advice::refuse(MigrateType::Reclaimable),
-            Advice::refuse(MigrateType::Movable),
+            (
+                pinning,
+                Advice::refuse(MigrateType::Unmovable) & Advice::refuse(MigrateType::Reclaimable),
+            ),
+            (movable, Advice::refuse(MigrateType::Movable)),
+            (
+                pinning.saturating_add(1),
+                !Advice::serves(MigrateType::Unmovable),
+            ),
+            (
+                movable.saturating_add(1),
+                !Advice::serves(MigrateType::Movable),
+            ),
         ];
         let (mut advice, mut holds) = (u32::MAX, 0..usize::MAX);
-        for (from, refusal) in self.plenty_from.into_iter().zip(refusals) {
+        for (from, refusal) in refusals {
             if free < from {
                 (advice, holds.end) = (advice & refusal, holds.end.min(from));
             } else {

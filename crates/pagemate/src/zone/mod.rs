@@ -10,6 +10,7 @@ mod bitmap;
 mod lists;
 mod mask;
 mod pageblock;
+mod parcel;
 mod sections;
 mod state;
 
@@ -41,6 +42,7 @@ pub(crate) use marks::{Mark, Marks};
 pub(crate) use mask::{Finder, Mask};
 pub(crate) use occupant::Occupant;
 pub(crate) use pageblock::{Advice, Pageblock};
+pub(crate) use parcel::Parcel;
 pub(crate) use placement::Reach;
 pub(crate) use sections::{Blocks, Piece, Section, Sections};
 pub(crate) use state::{Caller, Owner, State};
@@ -53,13 +55,6 @@ use crate::units::{Frame, FrameRange, Order};
 use gigantic::Groups;
 use lists::{LISTS, Lists};
 use vacancy::Refusals;
-
-/// A small block on its way between a zone and a CPU's cache.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Parcel<'a> {
-    pub(crate) first: usize,
-    pub(crate) block: Option<&'a Pageblock<'a>>,
-}
 
 /// A zone's sizes, in frames.
 #[derive(Clone, Copy, Debug)]

@@ -47,7 +47,7 @@ impl<'a> Zone<'a> {
 
     /// The length of the run that starts at `first`, if it ends in `block`.
     #[inline(never)]
-    pub(super) fn short_run(&self, block: &Pageblock, first: Frame) -> Option<usize> {
+    pub(super) fn run_within(&self, block: &Pageblock, first: Frame) -> Option<usize> {
         let (index, owner) = (
             first.number() % FRAMES,
             block.raw_state(first.number()).owner(),
@@ -63,7 +63,8 @@ impl<'a> Zone<'a> {
         (0..=State::TOP.get()).find_map(|order| {
             let head = frame >> order << order;
             let state = self.state_at(head);
-            let covers = matches!(state.shape(), Shape::Block(found) if found.get() >= order);
+            let covers =
+                matches!(state.shape(), Shape::Block(size) if frame - head < size.frames());
             covers.then_some((head, state))
         })
     }
@@ -83,12 +84,12 @@ impl<'a> Zone<'a> {
                 let rest = Piece::new(block, index..block.tails_end(index + 1, state.owner()));
                 Occupant::Allocation(rest.frames(), state.owner())
             }
-            Shape::Block(order) => {
-                Occupant::Allocation(FrameRange::new(frame, order.frames()), state.owner())
+            Shape::Block(size) => {
+                Occupant::Allocation(FrameRange::new(frame, size.frames()), state.owner())
             }
             Shape::Clear => match self.block_around(frame.number()) {
                 Some((head, state)) => {
-                    let frames = FrameRange::new(Frame::new(head), 1 << state.order());
+                    let frames = FrameRange::new(Frame::new(head), state.size().frames());
                     Occupant::Allocation(frames, state.owner())
                 }
                 None => Occupant::Nobody,

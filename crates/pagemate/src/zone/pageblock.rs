@@ -84,7 +84,7 @@ impl Area {
     }
 }
 
-/// What a CPU may do with a small block that is freed, by its [cache class](State::cache_class) c:
+/// What a CPU may do with a block that is freed, by its [class](State::class) c modulo 16:
 /// with bit c it may keep the block for a while, and with bit 16 + c it must not hand it out again.
 ///
 /// A pageblock and its zone each have one, and a freed block obeys both.
@@ -111,6 +111,23 @@ impl Advice {
         !(0x1111 << migrate_type as u8)
     }
 
+    /// The bit that a zone clears when it has no frame for plain requests of this type. No class of
+    /// an allocation has it.
+    #[inline(always)]
+    pub(super) const fn serves(migrate_type: MigrateType) -> u32 {
+        if matches!(migrate_type, MigrateType::Movable) {
+            1 << 4
+        } else {
+            1
+        }
+    }
+
+    /// Whether a zone with this advice is worth locking for a plain request.
+    #[inline(always)]
+    pub(crate) fn can_serve(&self, migrate_type: MigrateType) -> bool {
+        self.get() & Self::serves(migrate_type) != 0
+    }
+
     #[inline(always)]
     pub(super) fn get(&self) -> u32 {
         self.0.load(Ordering::Relaxed)
@@ -127,7 +144,7 @@ impl Advice {
 
 /// One pageblock: a cache line of free bits, one of header, and eight of states.
 ///
-/// The zone's lock guards all but the advice and the states of blocks small enough to be cached.
+/// The zone's lock guards all but the advice and the states of blocks and short runs.
 #[cfg_attr(target_pointer_width = "64", repr(C, align(64)))]
 pub(crate) struct Pageblock<'a> {
     /// All clear while the kind is [`Kind::Whole`], so that huge pages never touch it.
@@ -298,8 +315,8 @@ impl Pageblock<'_> {
     /// the block on. `zone` is the advice of the pageblock's zone.
     #[inline(always)]
     pub(crate) fn advise(&self, class: usize, zone: &Advice) -> Option<bool> {
-        let advice = (self.header.advice.get() & zone.get()).wrapping_shr(class as u32);
-        (advice & 1 != 0).then_some(advice >> State::CACHE_CLASSES & 1 != 0)
+        let advice = (self.header.advice.get() & zone.get()) >> (class % 16);
+        (advice & 1 != 0).then_some(advice >> 16 & 1 != 0)
     }
 
     /// The byte of the frame with this number or index, as it is stored.

@@ -1,6 +1,7 @@
 //! The byte that each frame has, which says what starts there.
 
 use crate::request::MigrateType;
+use crate::size::Size;
 use crate::units::{FrameRange, Order};
 
 /// Who holds an allocation: its migrate type, and whether it is a heap.
@@ -66,8 +67,8 @@ impl Owner {
 
 /// A frame's byte: `heap << 7 | shape << 2 | migrate type`.
 ///
-/// A block is recorded at its first frame alone, with its order as the shape. Any other
-/// allocation is a run, recorded at every frame. Migrate type 0 stands for frames that nobody owns.
+/// A block or a short run is recorded at its first frame alone, with its [`Size`] as the shape. Any
+/// other allocation is a run, recorded at every frame. Migrate type 0 stands for frames that nobody owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct State(pub(super) u8);
 
@@ -80,8 +81,8 @@ pub(crate) enum Shape {
     Hole,
     /// Free, but set aside for whoever is emptying a range.
     Isolated,
-    /// The first frame of a block.
-    Block(Order),
+    /// The first frame of a block or a short run.
+    Block(Size),
     /// The first frame of a run.
     Run,
     /// A further frame of a run.
@@ -98,15 +99,13 @@ impl State {
     pub(crate) const OFFLINE: Self = Self(5 << 2);
 
     /// The largest order that a block can have.
-    pub(crate) const TOP: Order = Order::saturating(18);
-    /// Blocks below this order pass through the CPUs' caches.
-    pub(crate) const CACHED_ORDERS: u8 = 4;
-    /// One more than the largest [`cache_class`](Self::cache_class).
-    pub(crate) const CACHE_CLASSES: usize = (Self::CACHED_ORDERS as usize) << 2;
+    pub(crate) const TOP: Order = Size::TOP;
+    /// One more than the largest [`class`](Self::class).
+    pub(crate) const CLASSES: usize = Size::CODES << 2;
 
     #[inline(always)]
-    pub(crate) const fn block(order: u8, owner: Owner) -> Self {
-        Self(order << 2 | owner.0)
+    pub(crate) const fn block(size: Size, owner: Owner) -> Self {
+        Self(size.code() << 2 | owner.0)
     }
 
     /// The order of `frames`, if they can be recorded as a block.
@@ -116,40 +115,30 @@ impl State {
     }
 
     pub(crate) const fn run(owner: Owner) -> Self {
-        Self::block(RUN, owner)
+        Self(RUN << 2 | owner.0)
     }
 
     pub(crate) const fn tail(owner: Owner) -> Self {
-        Self::block(TAIL, owner)
+        Self(TAIL << 2 | owner.0)
     }
 
-    /// The state of a user's block of this [`cache_class`](Self::cache_class).
+    /// The state of a user's block of this [`class`](Self::class).
     #[inline(always)]
     pub(crate) const fn of_class(class: usize) -> Self {
-        Self((class % Self::CACHE_CLASSES) as u8)
+        Self((class % Self::CLASSES) as u8)
     }
 
-    /// A number for each pair of order and type. It is [`Self::CACHE_CLASSES`] or more unless the
-    /// block is small enough to be cached, and is the caller's to free.
+    /// A number for each pair of shape and type. It is [`Self::CLASSES`] or more unless the frame
+    /// is the caller's to free.
     #[inline(always)]
-    pub(crate) const fn cache_class(self, caller: Caller) -> usize {
+    pub(crate) const fn class(self, caller: Caller) -> usize {
         (self.0 ^ caller as u8) as usize
     }
 
-    /// The same for a block that is known to be small.
+    /// The same, whoever holds it.
     #[inline(always)]
     pub(crate) const fn class_of_any_caller(self) -> usize {
-        self.0 as usize % Self::CACHE_CLASSES
-    }
-
-    /// Whether this is the first frame of a block of `order` that is the caller's to free.
-    #[inline(always)]
-    pub(crate) const fn is_block(self, order: Order, caller: Caller) -> bool {
-        let first = Self::block(
-            order.get() as u8,
-            Owner::new(MigrateType::Unmovable, caller),
-        );
-        self.0.wrapping_sub(first.0) < TYPE_BITS
+        self.0 as usize % Self::CLASSES
     }
 
     /// The migrate type's number; 0 if nobody owns the frame.
@@ -158,10 +147,10 @@ impl State {
         self.0 & TYPE_BITS
     }
 
-    /// The order, if this is the first frame of a block.
+    /// The size, if this is the first frame of a block or a short run.
     #[inline(always)]
-    pub(crate) const fn order(self) -> u8 {
-        self.0 >> 2 & 31
+    pub(crate) const fn size(self) -> Size {
+        Size::from_code(self.0 >> 2)
     }
 
     #[inline(always)]
@@ -171,7 +160,7 @@ impl State {
 
     #[inline]
     pub(crate) const fn shape(self) -> Shape {
-        match (self.type_number(), self.order()) {
+        match (self.type_number(), self.size().code()) {
             (0, _) => match self {
                 Self::CLEAR => Shape::Clear,
                 Self::HOLE | Self::OFFLINE => Shape::Hole,
@@ -180,10 +169,7 @@ impl State {
             },
             (_, RUN) => Shape::Run,
             (_, TAIL) => Shape::Tail,
-            (_, order) if order as u32 <= Self::TOP.get() => {
-                Shape::Block(Order::saturating(order as u32))
-            }
-            _ => Shape::Malformed,
+            _ => Shape::Block(self.size()),
         }
     }
 }

@@ -55,7 +55,7 @@ fn unpinned(block: &Pageblock) -> Mask {
         let state = block.raw_state(index);
         if state != State::CLEAR && state.owner() != Owner::MOVABLE {
             let count = match state.shape() {
-                Shape::Block(order) => order.frames(),
+                Shape::Block(size) => size.frames(),
                 _ => 1,
             };
             mask.remove(index..FRAMES.min(index + count));

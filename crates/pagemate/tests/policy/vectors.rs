@@ -131,6 +131,7 @@ fn interleaving_goes_by_the_offset() {
 }
 
 /// Linux's batches are 3, 7, 15, 31 and 63 frames; its refills 63, 31, 15, 7 and 2 blocks.
+/// Here no batch is under 16, and huge pages are cached only once they are in demand.
 #[test]
 fn batches_and_refills_are_linuxs_rounded_up_to_a_block() {
     let batch = |frames| {
@@ -139,7 +140,7 @@ fn batches_and_refills_are_linuxs_rounded_up_to_a_block() {
     };
     assert_eq!(
         [12_288, 32_768, 65_536, 131_072, 262_144].map(batch),
-        [4, 8, 16, 32, 64]
+        [16, 16, 16, 32, 64]
     );
 
     let refill = |of| {

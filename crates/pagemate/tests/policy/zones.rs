@@ -131,7 +131,7 @@ fn each_policy_has_its_order_of_nodes() {
 }
 
 #[test]
-fn a_frame_of_another_node_is_not_cached() {
+fn a_few_frames_of_another_node_are_not_cached() {
     let memory = three_nodes();
     let remote = take(memory, MOVABLE.prefer(node(2)), 10);
     free_all(memory, remote);

@@ -154,6 +154,16 @@ impl<'a, T> Table<'a, T> {
         follow(self.slots.get(index)?, frame.number())
     }
 
+    /// For fast paths: as a rule the span that holds `frame`, but perhaps another or none.
+    #[inline(always)]
+    pub(crate) fn guess(&self, frame: Frame) -> Option<&'a Span<'a, T>> {
+        let index = frame.number().wrapping_sub(self.scale.base) >> self.scale.shift;
+        match self.slots.get(index)?.get()? {
+            Either::Left(span) => Some(span),
+            Either::Right(_) => None,
+        }
+    }
+
     /// The span that holds `frame`.
     #[inline(always)]
     pub(crate) fn find(&self, frame: Frame) -> Option<&'a Span<'a, T>> {

@@ -1,4 +1,4 @@
-//! What a CPU is told to do with a small block that is freed.
+//! What a CPU is told to do with a block that is freed.
 
 use super::*;
 
@@ -6,14 +6,14 @@ const REUSE: Option<bool> = Some(false);
 const BATCH: Option<bool> = Some(true);
 const RETURN: Option<bool> = None;
 
-/// The advice for Unmovable, Movable and Reclaimable blocks at `frame`. No order differs.
+/// The advice for Unmovable, Movable and Reclaimable blocks at `frame`. No size differs.
 fn advice(zone: &mut Zone, frame: usize) -> [Option<bool>; 3] {
     let block = zone.block_at(frame).unwrap();
     [UNMOVABLE, MOVABLE, RECLAIMABLE].map(|owner| {
-        let class = |order| State::block(order, owner).cache_class(Caller::User);
-        let at = |order| block.advise(class(order), zone.advice);
-        assert!((1..State::CACHED_ORDERS).all(|order| at(order) == at(0)));
-        at(0)
+        let class = |count| State::block(Size::of(count), owner).class(Caller::User);
+        let at = |count| block.advise(class(count), zone.advice);
+        assert!((2..=16).chain([64, 512]).all(|count| at(count) == at(1)));
+        at(1)
     })
 }
 
@@ -56,15 +56,17 @@ fn blocks_go_straight_back_while_the_zone_is_short_for_their_type() {
 }
 
 #[test]
-fn a_huge_page_is_quick_only_while_it_leaves_plenty_for_its_type() {
+fn a_zone_shows_without_its_lock_which_types_it_can_serve() {
     on_zone(&[(MOVABLE, 0); 2], |zone| {
         zone.set_marks(&Marks {
             plenty_from: [512, 2000],
             ..Marks::NONE
         });
-        assert_eq!(zone.alloc_pageblock(MOVABLE), None);
-        assert_eq!(zone.alloc_pageblock(UNMOVABLE), Some(Frame::new(0)));
-        assert_eq!(zone.alloc_pageblock(UNMOVABLE), None);
+        assert!(!zone.advice.can_serve(MigrateType::Movable));
+        take(zone, 0..511, UNMOVABLE);
+        assert!(zone.advice.can_serve(MigrateType::Reclaimable));
+        take(zone, 511..512, UNMOVABLE);
+        assert!(!zone.advice.can_serve(MigrateType::Unmovable));
     });
 }
 

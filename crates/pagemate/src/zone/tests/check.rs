@@ -21,9 +21,8 @@ fn verdict(damage: Damage, cached: &[usize]) -> Result<(), Broken> {
 
         let blocks = [0, 512, 1024, 1536].map(|first| zone.block_at(first).unwrap());
         damage(zone, blocks);
-        let block = Some(blocks[0]);
-        let state = State::block(0, Owner::MOVABLE);
-        zone.check(cached.iter().map(|&first| (Parcel { first, block }, state)))
+        let state = State::block(Size::of(1), Owner::MOVABLE);
+        zone.check(cached.iter().map(|&first| (Frame::new(first), state)))
     })
 }
 
@@ -89,7 +88,7 @@ fn buddies_left_unmerged() {
 fn a_misaligned_block() {
     let names = |at, damage| assert_names(Invariant::Aligned, Some(at), damage);
     names(8, |_, [block, ..]| {
-        block.set_state(8, State::block(4, Owner::UNMOVABLE));
+        block.set_state(8, State::block(Size::of(16), Owner::UNMOVABLE));
     });
     names(512, |zone, [_, block, ..]| {
         zone.lists.remove(block);
@@ -104,7 +103,7 @@ fn a_frame_with_no_owner_or_two() {
     names(100, |_, [block, ..]| block.bitmap.clear(100..101));
     names(9, |_, [block, ..]| _ = block.bitmap.set(9..10, 0));
     names(600, |_, [_, block, ..]| {
-        block.set_state(600, State::block(0, Owner::MOVABLE));
+        block.set_state(600, State::block(Size::of(1), Owner::MOVABLE));
     });
 }
 
@@ -121,7 +120,7 @@ fn a_cached_frame_that_is_also_free_in_use_or_cached_twice() {
 #[test]
 fn a_malformed_state() {
     let names = |damage| assert_names(Invariant::FrameState, Some(32), damage);
-    names(|_, [block, ..]| block.set_state(32, State::block(25, Owner::MOVABLE)));
+    names(|_, [block, ..]| block.set_state(32, State(25 << 2)));
     names(|_, [block, ..]| block.set_state(32, State::tail(Owner::MOVABLE)));
     names(|_, [block, ..]| block.set_state(32, State::ISOLATED));
 }
@@ -132,7 +131,7 @@ fn a_free_pageblock_inside_a_block() {
         zone.lists.remove(low);
         low.set_kind(Kind::Movable);
         low.set_free(0);
-        low.set_state(0, State::block(10, Owner::MOVABLE));
+        low.set_state(0, State::block(Size::of(1024), Owner::MOVABLE));
     });
 }
 

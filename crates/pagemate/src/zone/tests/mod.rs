@@ -11,6 +11,7 @@ use std::boxed::Box;
 use super::bitmap::FRAMES;
 use super::*;
 use crate::request::MigrateType;
+use crate::size::Size;
 
 const UNMOVABLE: Owner = Owner::UNMOVABLE;
 const MOVABLE: Owner = Owner::MOVABLE;

@@ -3,7 +3,8 @@
 use super::*;
 
 fn first_of(zone: &mut Zone, order: u32, owner: Owner, reach: Reach) -> Option<usize> {
-    zone.alloc_block(order, owner, reach).map(Frame::number)
+    zone.alloc_block(Size::of(1 << order), owner, reach)
+        .map(Frame::number)
 }
 
 fn reserved(zone: &Zone) -> usize {
@@ -48,10 +49,13 @@ fn a_search_goes_no_further_than_its_reach() {
 #[test]
 fn a_refill_goes_on_into_pageblocks_of_its_type_and_no_others() {
     on_zone(&[(MOVABLE, 508), (MOVABLE, 0), (MOVABLE, 506)], |zone| {
-        let mut parcels = [Parcel::default(); 8];
-        assert_eq!(zone.refill(1, MOVABLE, &mut parcels), 5);
+        let (parcels, pair) = (
+            [(); 8].map(|()| Parcel::new()),
+            State::block(Size::of(2), MOVABLE),
+        );
+        assert_eq!(zone.refill(pair, &parcels), 5);
         assert_eq!(zone.counts.taken, 508 + 506 + 10);
-        assert_eq!(zone.spill(1, MOVABLE, &parcels[3..]), 5);
+        assert_eq!(zone.spill(pair, &parcels[3..]), 5);
     });
 }
 
@@ -82,7 +86,6 @@ fn a_whole_pageblock_of_the_reserve_is_a_last_resort_and_goes_back_there() {
         assert_eq!(first_of(zone, 9, MOVABLE, Reach::Whole), None);
         assert_eq!(first_of(zone, 9, MOVABLE, Reach::LastResort), Some(0));
         let block = zone.block_at(0).unwrap();
-        assert!(!zone.free_pageblock(block, State::block(9, MOVABLE)));
         assert_eq!(
             zone.free(block, Frame::new(0), None, Caller::User),
             Ok(Some(512))
