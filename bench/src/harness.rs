@@ -2,8 +2,12 @@
 
 use std::io::{self, Write};
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Instant;
+
+use crate::cpus::{cores, settle_on};
+use crate::table::Table;
 
 /// What to run, and how to print it.
 #[derive(clap::Args)]
@@ -22,7 +26,14 @@ pub(crate) struct Options {
     rounds: u32,
 }
 
-/// A column of a table.
+impl Options {
+    /// Whether the output is text, and not JSON.
+    pub(crate) fn is_for_people(&self) -> bool {
+        !self.json
+    }
+}
+
+/// A row of a table.
 pub(crate) trait Workload {
     fn name(&self) -> String;
 
@@ -35,7 +46,7 @@ pub(crate) trait Workload {
 /// Measures one turn; `None` for a workload that the allocator does not take part in.
 type Turn<'c, W> = Box<dyn Fn(&W) -> Option<f64> + 'c>;
 
-/// A row of a table.
+/// A column of a table.
 pub(crate) struct Contender<'c, W> {
     name: &'static str,
     turn: Turn<'c, W>,
@@ -54,7 +65,7 @@ pub(crate) fn compete<W: Workload>(
     title: &str,
     workloads: &[W],
     contenders: &[Contender<W>],
-) -> io::Result<()> {
+) -> io::Result<Table> {
     let chosen = |names: &[String], name: &str| names.is_empty() || names.iter().any(|n| n == name);
     let workloads = workloads.iter();
     let workloads: Vec<_> = workloads
@@ -64,11 +75,11 @@ pub(crate) fn compete<W: Workload>(
     let contenders: Vec<_> = contenders
         .filter(|it| chosen(&options.allocator, it.name))
         .collect();
+    let mut table = Table::new(contenders.iter().map(|it| it.name).collect());
     if workloads.is_empty() || contenders.is_empty() {
-        return Ok(());
+        return Ok(table);
     }
 
-    let mut columns = Vec::new();
     for workload in &workloads {
         let mut samples = vec![Vec::new(); contenders.len()];
         for _ in 0..options.rounds {
@@ -76,41 +87,20 @@ pub(crate) fn compete<W: Workload>(
                 samples.extend((contender.turn)(workload));
             }
         }
-        let column: Vec<_> = samples.into_iter().map(median).collect();
-        for (contender, value) in contenders.iter().zip(&column) {
+        let row: Vec<_> = samples.into_iter().map(median).collect();
+        for (contender, value) in contenders.iter().zip(&row) {
             if let Some(value) = value.filter(|_| options.json) {
                 let (workload, key, allocator) = (workload.name(), workload.key(), contender.name);
                 let names = format!(r#""workload":"{workload}","allocator":"{allocator}""#);
                 writeln!(io::stdout(), r#"{{{names},"{key}":{value:.2}}}"#)?;
             }
         }
-        columns.push(column);
+        table.add(workload.name(), row);
     }
-    if options.json {
-        return Ok(());
+    if options.is_for_people() {
+        writeln!(io::stdout(), "{title}\n{table}")?;
     }
-
-    let mut out = io::stdout().lock();
-    let widths: Vec<_> = workloads
-        .iter()
-        .map(|it| it.name().len().max(7) + 2)
-        .collect();
-    write!(out, "{title}\n{:<20}", "")?;
-    for (workload, width) in workloads.iter().zip(&widths) {
-        write!(out, "{:>width$}", workload.name())?;
-    }
-    for (row, contender) in contenders.iter().enumerate() {
-        write!(out, "\n{:<20}", contender.name)?;
-        for (column, width) in columns.iter().zip(&widths) {
-            match column[row] {
-                Some(value) if value < 2.0 => write!(out, "{value:>width$.2}")?,
-                Some(value) if value < 1000.0 => write!(out, "{value:>width$.1}")?,
-                Some(value) => write!(out, "{value:>width$.0}")?,
-                None => write!(out, "{:>width$}", "-")?,
-            }
-        }
-    }
-    writeln!(out, "\n")
+    Ok(table)
 }
 
 fn median(mut samples: Vec<f64>) -> Option<f64> {
@@ -123,14 +113,6 @@ pub(crate) fn time(operations: usize, work: impl FnOnce()) -> f64 {
     let start = Instant::now();
     work();
     start.elapsed().as_nanos() as f64 / operations as f64
-}
-
-/// Gives this thread a core of its own, if there is one. Two threads that the scheduler has put on
-/// one core measure the scheduler.
-pub(crate) fn settle_on(core: usize) {
-    if let Some(&core) = core_affinity::get_core_ids().unwrap_or_default().get(core) {
-        core_affinity::set_for_current(core);
-    }
 }
 
 /// Runs `work` on two threads at once, and returns the mean of their figures. Each is given its
@@ -147,6 +129,53 @@ pub(crate) fn on_two_threads(work: impl Fn(usize, &Barrier) -> f64 + Sync) -> f6
         let figures = threads.map(|thread| thread.join().expect("a thread has panicked"));
         f64::midpoint(figures[0], figures[1])
     })
+}
+
+/// Has one thread `give` and another `take` so many things, through a ring of `BATCHES` batches, so
+/// that its own cost stays out of the way. Returns the time for each thing.
+#[inline(always)]
+pub(crate) fn hand_off<const BATCH: usize, const BATCHES: usize, Local: Default>(
+    things: usize,
+    give: impl Fn(&mut Local, &AtomicUsize) + Sync,
+    take: impl Fn(&mut Local, &AtomicUsize) + Sync,
+) -> f64 {
+    #[repr(align(128))]
+    struct Line<T>(T);
+
+    let ring = [(); BATCHES].map(|()| Line([const { AtomicUsize::new(0) }; BATCH]));
+    let [sent, received] = &[0, 0].map(|count| Line(AtomicUsize::new(count)));
+    let turns = || (0..things / BATCH).map(|turn| (turn, &ring[turn % BATCHES].0));
+    on_two_threads(|number, both| {
+        let local = &mut Local::default();
+        both.wait();
+        time(things, || {
+            for (turn, batch) in turns() {
+                if number == 0 {
+                    wait_until(|| turn < received.0.load(Ordering::Acquire) + BATCHES);
+                    for place in batch {
+                        give(local, place);
+                    }
+                    sent.0.store(turn + 1, Ordering::Release);
+                } else {
+                    wait_until(|| sent.0.load(Ordering::Acquire) > turn);
+                    for place in batch {
+                        take(local, place);
+                    }
+                    received.0.store(turn + 1, Ordering::Release);
+                }
+            }
+        })
+    })
+}
+
+/// Yields only to the other thread: any other taker would keep the core for a whole time slice.
+fn wait_until(ready: impl Fn() -> bool) {
+    while !ready() {
+        if cores().len() < 2 {
+            thread::yield_now();
+        }
+        std::hint::spin_loop();
+    }
 }
 
 #[cfg(test)]

@@ -55,6 +55,7 @@ pub(crate) fn run(options: &Options) -> io::Result<()> {
         columns.as_flattened(),
         &rows.collect::<Vec<_>>(),
     )
+    .map(drop)
 }
 
 fn note(off: bool) {

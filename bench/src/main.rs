@@ -1,10 +1,14 @@
 //! Benchmarks of pagemate beside its peers. `docs/benchmarks.md` gives the method and the results.
 
+mod cpus;
+mod table;
+
 mod harness;
 
 mod frames;
 mod heap;
 mod latency;
+mod machines;
 mod scale;
 
 use std::io;
@@ -23,7 +27,9 @@ struct Cli {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
-    /// Page allocators
+    /// Page allocators on machines with many ranges, two nodes or little memory
+    Machines,
+    /// Page allocators on one flat range
     Frames,
     /// Allocators of small objects
     Heap,
@@ -38,7 +44,9 @@ fn main() -> ExitCode {
     if cfg!(debug_assertions) {
         eprintln!("warning: these figures mean little without --release");
     }
+    cpus::settle_on(0);
     let result = match cli.suite {
+        Suite::Machines => machines::run(&cli.options),
         Suite::Frames => frames::run(&cli.options),
         Suite::Heap => heap::run(&cli.options),
         Suite::Latency => latency::run(&cli.options),

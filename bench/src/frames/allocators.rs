@@ -6,12 +6,13 @@ use buddy_slab_allocator::BuddyAllocator;
 use buddy_system_allocator::FrameAllocator;
 use memmap2::{MmapMut, MmapOptions};
 use pagemate::classic::{Fit, FitRule, Linux, List, Shared, Tree};
-use pagemate::platform::{Platform, SpinLock, Threads};
+use pagemate::platform::{Exclusive, Platform, SpinLock, Spinning};
 use pagemate::{Builder, Engine, Frame, Memory, MemoryMap, MigrateType, Order};
 use pagemate::{PageSize, Region, Request, Reserves, ZoneLimits};
 
+use crate::cpus::{CPUS, Settled};
+
 const PAGE: usize = 4096;
-const CPUS: usize = 2;
 
 type Spin<T> = lock_api::Mutex<SpinLock, T>;
 
@@ -24,6 +25,21 @@ pub(crate) trait Frames: Sync {
     fn alloc(&self, local: &mut Self::Local, order: u32, migrate_type: MigrateType) -> usize;
 
     fn free(&self, local: &mut Self::Local, first: usize, order: u32);
+
+    /// The first of at least `count` frames. A plain buddy allocator rounds up.
+    #[inline(always)]
+    fn alloc_frames(&self, local: &mut Self::Local, count: usize) -> usize {
+        self.alloc(
+            local,
+            count.next_power_of_two().ilog2(),
+            MigrateType::Unmovable,
+        )
+    }
+
+    #[inline(always)]
+    fn free_frames(&self, local: &mut Self::Local, first: usize, count: usize) {
+        self.free(local, first, count.next_power_of_two().ilog2());
+    }
 }
 
 /// Something to measure on any page allocator.
@@ -37,6 +53,7 @@ pub(crate) enum Allocator {
     Pagemate,
     /// With Linux's zones and reserves.
     PagemateLinux,
+    PagemateSpinning,
     BuddySlab,
     BuddySystem,
     List,
@@ -46,10 +63,11 @@ pub(crate) enum Allocator {
 }
 
 impl Allocator {
-    pub(crate) const ALL: [(&str, Self); 10] = [
+    pub(crate) const ALL: [(&str, Self); 11] = [
         ("floor", Self::Floor),
         ("pagemate", Self::Pagemate),
         ("pagemate-linux", Self::PagemateLinux),
+        ("pagemate-spinning", Self::PagemateSpinning),
         ("buddy-slab", Self::BuddySlab),
         ("buddy-system", Self::BuddySystem),
         ("list", Self::List),
@@ -66,9 +84,18 @@ impl Allocator {
         let bytes = bytes.spare_capacity_mut();
         with_map(frames, |map| match self {
             Self::Floor => trial.run(&Floor(AtomicUsize::new(frames))),
-            Self::Pagemate | Self::PagemateLinux => {
-                trial.run(&self.builder(map).build(bytes).expect(ROOM))
-            }
+            Self::Pagemate | Self::PagemateLinux => trial.run(
+                &self
+                    .builder(map, Exclusive(Settled))
+                    .build(bytes)
+                    .expect(ROOM),
+            ),
+            Self::PagemateSpinning => trial.run(
+                &self
+                    .builder(map, Spinning(Settled))
+                    .build(bytes)
+                    .expect(ROOM),
+            ),
             Self::BuddySlab => trial.run(&BuddySlab::new(frames)),
             Self::BuddySystem => trial.run(&BuddySystem::new(frames)),
             Self::List => {
@@ -78,7 +105,9 @@ impl Allocator {
             Self::Tree => trial.run(&Shared::new(Tree::new(map, Order::MAX, bytes).expect(ROOM))),
             Self::Fit(rule) => trial.run(&Shared::new(Fit::new(map, rule, bytes).expect(ROOM))),
             Self::Linux => {
-                let linux = Linux::builder(map, Threads).cpus(CPUS).build(bytes);
+                let linux = Linux::builder(map, Spinning(Settled))
+                    .cpus(CPUS)
+                    .build(bytes);
                 trial.run(&Shared::new(linux.expect(ROOM)))
             }
         })
@@ -88,18 +117,24 @@ impl Allocator {
     pub(crate) fn metadata_bytes(self, frames: usize) -> Option<usize> {
         let bytes = with_map(frames, |map| match self {
             Self::Floor | Self::BuddySystem => None,
-            Self::Pagemate | Self::PagemateLinux => Some(self.builder(map).metadata_bytes()),
+            Self::Pagemate | Self::PagemateLinux | Self::PagemateSpinning => {
+                Some(self.builder(map, Spinning(Settled)).metadata_bytes())
+            }
             Self::BuddySlab => Some(Ok(BuddySlab::metadata_bytes(frames))),
             Self::List => Some(List::metadata_bytes(map)),
             Self::Tree => Some(Tree::metadata_bytes(map)),
             Self::Fit(_) => Some(Fit::metadata_bytes(map)),
-            Self::Linux => Some(Linux::builder(map, Threads).cpus(CPUS).metadata_bytes()),
+            Self::Linux => Some(
+                Linux::builder(map, Spinning(Settled))
+                    .cpus(CPUS)
+                    .metadata_bytes(),
+            ),
         });
         Some(bytes?.expect("a sound machine"))
     }
 
-    fn builder(self, map: MemoryMap<'_>) -> Builder<'_, Threads> {
-        let plain = Memory::builder(map, Threads).cpus(CPUS);
+    fn builder<P: Platform>(self, map: MemoryMap<'_>, platform: P) -> Builder<'_, P> {
+        let plain = Memory::builder(map, platform).cpus(CPUS);
         match self {
             Self::PagemateLinux => plain.zones(ZoneLimits::LINUX).reserves(Reserves::LINUX),
             _ => plain,
@@ -150,6 +185,12 @@ impl<P: Platform> Frames for Memory<'_, P> {
     #[inline(always)]
     fn free(&self, (): &mut (), first: usize, _: u32) {
         Memory::free(self, Frame::new(first)).expect("an allocation");
+    }
+
+    #[inline(always)]
+    fn alloc_frames(&self, (): &mut (), count: usize) -> usize {
+        let first = Memory::alloc(self, Request::frames(count));
+        first.expect("free memory").number()
     }
 }
 
@@ -208,6 +249,17 @@ impl Frames for BuddySlab {
     #[inline(always)]
     fn free(&self, (): &mut (), first: usize, order: u32) {
         self.buddy.lock().dealloc_pages(first * PAGE, 1 << order);
+    }
+
+    #[inline(always)]
+    fn alloc_frames(&self, (): &mut (), count: usize) -> usize {
+        let address = self.buddy.lock().alloc_pages(count, PAGE);
+        address.expect("free memory") / PAGE
+    }
+
+    #[inline(always)]
+    fn free_frames(&self, (): &mut (), first: usize, count: usize) {
+        self.buddy.lock().dealloc_pages(first * PAGE, count);
     }
 }
 

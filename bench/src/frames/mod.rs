@@ -25,5 +25,5 @@ pub(crate) fn run(options: &Options) -> io::Result<()> {
     compete(options, title, &Work::MAIN, &contenders)?;
     let title = "ns per operation in fragmented memory, from 2^12 to 2^22 frames";
     let growing = [12, 14, 16, 18, 20, 22].map(Work::Grow);
-    compete(options, title, &growing, &contenders)
+    compete(options, title, &growing, &contenders).map(drop)
 }

@@ -109,7 +109,7 @@ fn picks(seed: usize, count: usize, bound: usize) -> Vec<u32> {
 }
 
 #[inline(never)]
-fn pair<F: Frames>(frames: &F) -> f64 {
+pub(crate) fn pair<F: Frames>(frames: &F) -> f64 {
     let (local, pairs) = (&mut F::Local::default(), STEPS / 2);
     time(2 * pairs, || {
         for _ in 0..pairs {

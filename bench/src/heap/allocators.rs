@@ -4,7 +4,6 @@
 #![allow(clippy::used_underscore_binding)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::hint::spin_loop;
 use std::panic::Location;
 use std::ptr::{self, NonNull};
@@ -15,16 +14,14 @@ use buddy_slab_allocator::interface::BuddySlabIf;
 use buddy_slab_allocator::{GlobalAllocator, PerCpuSlab, SlabPoolTrait, StaticSlabPool};
 use lock_api::Mutex;
 use memmap2::MmapMut;
-use pagemate::CpuId;
 use pagemate::heap::{self, GlobalHeap, HeapSettings};
-use pagemate::platform::{Cpu, SpinLock, Spinning, Threads};
+use pagemate::platform::{Cpu, Exclusive, Platform, SpinLock, Spinning};
 use talc::{TalcLock, source::Claim};
 
 use super::workloads::{Inputs, Work};
+use crate::cpus::{CPUS, Settled};
 
 pub(super) const ARENA_BYTES: usize = 256 << 20;
-/// No workload has more threads.
-const CPUS: usize = 2;
 const PAGE: usize = 4096;
 
 /// The memory that the `no_std` heaps get in turn, with every page faulted in. It is mapped with
@@ -44,6 +41,9 @@ impl Arena {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Allocator {
     Pagemate,
+    /// Freeing by address alone, as C does.
+    PagemateUnsized,
+    PagemateSpinning,
     PagemateArena,
     Mimalloc,
     Glibc,
@@ -53,8 +53,10 @@ pub(super) enum Allocator {
 }
 
 impl Allocator {
-    pub(super) const ALL: [(&str, Self); 7] = [
+    pub(super) const ALL: [(&str, Self); 9] = [
         ("pagemate", Self::Pagemate),
+        ("pagemate-unsized", Self::PagemateUnsized),
+        ("pagemate-spinning", Self::PagemateSpinning),
         ("pagemate-arena", Self::PagemateArena),
         ("mimalloc", Self::Mimalloc),
         ("glibc", Self::Glibc),
@@ -72,10 +74,14 @@ impl Allocator {
     pub(super) fn measure(self, work: Work, inputs: &Inputs, Arena(arena): &mut Arena) -> f64 {
         let region = ptr::from_mut(&mut arena[..]);
         match self {
-            Self::Pagemate => work.measure(&pagemate(region), inputs),
+            Self::Pagemate => work.measure(&pagemate(Exclusive(Settled), region), inputs),
+            Self::PagemateUnsized => {
+                work.measure(&Unsized(pagemate(Exclusive(Settled), region)), inputs)
+            }
+            Self::PagemateSpinning => work.measure(&pagemate(Spinning(Settled), region), inputs),
             Self::PagemateArena => {
                 // SAFETY: as for pagemate.
-                let heap = unsafe { heap::Arena::new(Spinning(AnyCpu)).over(region) };
+                let heap = unsafe { heap::Arena::new(Spinning(Settled)).over(region) };
                 work.measure(&heap, inputs)
             }
             Self::Mimalloc => work.measure(&mimalloc::MiMalloc, inputs),
@@ -92,7 +98,8 @@ impl Allocator {
                 work.measure(&LockedTlsf(Mutex::new(tlsf)), inputs)
             }
             Self::BuddySlab => {
-                let slabs = SlabPool::new([0, 1].map(PerCpuSlab::new), || CPU.get());
+                let slabs =
+                    SlabPool::new([0, 1].map(PerCpuSlab::new), || Settled.current().index());
                 // Its interface wants the pool for ever.
                 SLAB_POOL.store(Box::leak(Box::new(slabs)), Ordering::Release);
                 let heap = GlobalAllocator::<PAGE>::new();
@@ -104,20 +111,30 @@ impl Allocator {
     }
 }
 
-fn pagemate(arena: *mut [u8]) -> GlobalHeap<Threads> {
+fn pagemate<P: Platform + Clone + 'static>(platform: P, arena: *mut [u8]) -> GlobalHeap<P> {
     // SAFETY: the heap has the arena to itself, and is gone before the next one starts.
-    let heap = unsafe { GlobalHeap::new(Threads).over(arena) };
+    let heap = unsafe { GlobalHeap::new(platform).over(arena) };
     let heap = heap.settings(HeapSettings::new().cpus(CPUS));
     heap.get().expect("the arena is large enough");
     heap
 }
 
-/// Gives pagemate's arena the bare spin lock that talc and rlsf have.
-pub(super) struct AnyCpu;
+struct Unsized(GlobalHeap<Exclusive<Settled>>);
 
-impl Cpu for AnyCpu {
-    fn current(&self) -> CpuId {
-        CpuId::new(0)
+// SAFETY: every call goes to the heap.
+unsafe impl GlobalAlloc for Unsized {
+    #[inline(always)]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.0.alloc(layout) }
+    }
+
+    #[inline(always)]
+    unsafe fn dealloc(&self, object: *mut u8, _: Layout) {
+        if let Some(heap) = self.0.get() {
+            // SAFETY: the caller gives up a live object.
+            let _ = unsafe { heap.free(NonNull::new_unchecked(object)) };
+        }
     }
 }
 
@@ -140,15 +157,6 @@ unsafe impl GlobalAlloc for LockedTlsf {
                 .deallocate(NonNull::new_unchecked(object), layout.align());
         }
     }
-}
-
-thread_local! {
-    static CPU: Cell<usize> = const { Cell::new(0) };
-}
-
-/// Says which CPU this thread stands for, to buddy-slab.
-pub(super) fn set_cpu(cpu: usize) {
-    CPU.set(cpu);
 }
 
 type SlabPool = StaticSlabPool<PAGE, CPUS>;

@@ -66,7 +66,7 @@ pub(super) fn run(options: &Options) -> io::Result<()> {
     let fills = [1, 4, 16, 64].map(Work::Fill);
     let works = [&fills[..], &[60, 75, 80].map(Work::Refused)].concat();
     let title = "% of a small arena that is filled, and % of large buffers that are refused";
-    compete(options, title, &works, &contenders)
+    compete(options, title, &works, &contenders).map(drop)
 }
 
 impl Work {

@@ -1,17 +1,16 @@
 //! What the heaps are asked to do. Each workload is drawn up once, so all see the same calls.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::hint::{black_box, spin_loop};
-use std::ptr::null_mut;
-use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use std::hint::black_box;
+use std::ptr::{null_mut, with_exposed_provenance_mut};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Barrier, OnceLock};
-use std::thread;
 
 use fastrand::Rng;
 use pagemate_cli::trace::{ObjectAction, ObjectOp, Trace};
 
-use super::allocators::{ARENA_BYTES, set_cpu};
-use crate::harness::{Workload, on_two_threads, settle_on, time};
+use super::allocators::ARENA_BYTES;
+use crate::harness::{Workload, hand_off, on_two_threads, time};
 
 const PAIRS: usize = 2_000_000;
 const REPLACEMENTS: usize = 1_000_000;
@@ -101,10 +100,7 @@ impl Work {
             Self::Small => small(0).run(heap, &Barrier::new(1)),
             Self::Wide => wide().run(heap, &Barrier::new(1)),
             Self::Trace => trace(heap, inputs.trace.get_or_init(read_trace)),
-            Self::Small2t => on_two_threads(|number, together| {
-                set_cpu(number);
-                small(number).run(heap, together)
-            }),
+            Self::Small2t => on_two_threads(|number, together| small(number).run(heap, together)),
             Self::Handoff => handoff(heap),
             Self::Fill => fill(heap),
         }
@@ -243,74 +239,19 @@ fn trace(heap: &impl GlobalAlloc, calls: &[Call]) -> f64 {
     (0..TRACE_PASSES).map(|_| pass()).sum::<f64>() / TRACE_PASSES as f64
 }
 
-/// A ring between two threads. It moves in batches, so that its own cost stays out of the way.
-struct Ring {
-    batches: [Line<[AtomicPtr<u8>; Self::BATCH]>; Self::BATCHES],
-    sent: Line<AtomicUsize>,
-    received: Line<AtomicUsize>,
-}
-
-#[repr(align(128))]
-#[derive(Default)]
-struct Line<T>(T);
-
-impl Ring {
-    const BATCH: usize = 32;
-    const BATCHES: usize = 32;
-}
-
 /// The time for an object, from its allocation on one thread to its free on the other.
 #[inline(never)]
 fn handoff(heap: &(impl GlobalAlloc + Sync)) -> f64 {
-    let ring = &Ring {
-        batches: Default::default(),
-        sent: Line::default(),
-        received: Line::default(),
+    let give = |(): &mut (), place: &AtomicUsize| {
+        let object = Object::new(heap, black_box(128));
+        place.store(object.0.expose_provenance(), Ordering::Relaxed);
     };
-    let turns =
-        || (0..HANDOFFS / Ring::BATCH).map(|turn| (turn, &ring.batches[turn % Ring::BATCHES].0));
-    let one_core = core_affinity::get_core_ids().is_none_or(|cores| cores.len() < 2);
-    let consume = || {
-        settle_on(1);
-        set_cpu(1);
-        for (turn, batch) in turns() {
-            wait_until(one_core, || ring.sent.0.load(Ordering::Acquire) > turn);
-            for place in batch {
-                // SAFETY: the producer has put a live object of this size there.
-                unsafe { Object(place.load(Ordering::Relaxed), black_box(128)).free(heap) };
-            }
-            ring.received.0.store(turn + 1, Ordering::Release);
-        }
+    let take = |(): &mut (), place: &AtomicUsize| {
+        let address = with_exposed_provenance_mut(place.load(Ordering::Relaxed));
+        // SAFETY: the other thread has put a live object of this size there.
+        unsafe { Object(address, black_box(128)).free(heap) };
     };
-    let produce = || {
-        settle_on(0);
-        set_cpu(0);
-        for (turn, batch) in turns() {
-            wait_until(one_core, || {
-                turn < ring.received.0.load(Ordering::Acquire) + Ring::BATCHES
-            });
-            for place in batch {
-                place.store(Object::new(heap, black_box(128)).0, Ordering::Relaxed);
-            }
-            ring.sent.0.store(turn + 1, Ordering::Release);
-        }
-    };
-    time(HANDOFFS, || {
-        thread::scope(|scope| {
-            scope.spawn(consume);
-            scope.spawn(produce);
-        });
-    })
-}
-
-/// Yields only to the other thread: any other taker would keep the core for a whole time slice.
-fn wait_until(one_core: bool, ready: impl Fn() -> bool) {
-    while !ready() {
-        if one_core {
-            thread::yield_now();
-        }
-        spin_loop();
-    }
+    hand_off::<32, 32, ()>(HANDOFFS, give, take)
 }
 
 fn fill(heap: &impl GlobalAlloc) -> f64 {

@@ -21,7 +21,7 @@ pub(super) fn run(options: &Options, inputs: &Inputs) -> io::Result<()> {
         })
         .collect();
     let title = "ns that 99.9 % of operations stay under, with the clock's own time";
-    compete(options, title, &Probed::all("tail", "ns"), &contenders)
+    compete(options, title, &Probed::all("tail", "ns"), &contenders).map(drop)
 }
 
 struct Tail<T>(T);

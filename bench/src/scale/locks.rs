@@ -27,7 +27,7 @@ pub(super) fn run(options: &Options, inputs: &Inputs) -> io::Result<()> {
     let title = "locks taken in 1000 operations on 64 CPUs";
     table("locks", title, |platform| &platform.taken)?;
     let title = "those of them that another CPU held last";
-    table("moved", title, |platform| &platform.moved)
+    table("moved", title, |platform| &platform.moved).map(drop)
 }
 
 fn per_thousand(work: Work, inputs: &Inputs, count: fn(&Counting) -> &AtomicUsize) -> f64 {
