@@ -38,6 +38,9 @@ fn fetch(bytes: usize) -> Option<&'static mut [MaybeUninit<u8>]> {
 }
 fn remember(address: usize, bytes: usize) {}
 fn forget(address: usize) {}
+fn tell_the_host(ranges: &[FrameRange]) -> bool {
+    true
+}
 
 fn block(
     regions: [Region; 2],

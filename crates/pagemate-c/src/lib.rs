@@ -55,6 +55,9 @@ pub mod cache;
 #[cfg(feature = "_engine")]
 pub mod hotplug;
 
+#[cfg(feature = "policies")]
+pub mod reporting;
+
 pub mod inspect;
 
 #[cfg(feature = "arena")]

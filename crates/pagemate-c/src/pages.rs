@@ -264,6 +264,14 @@ impl Zoned {
         on_host!(Self, self, |it| it.compact(mover))
     }
 
+    pub(crate) fn report_free(
+        self,
+        room: &mut [FrameRange],
+        tell: &dyn Fn(&[FrameRange]) -> bool,
+    ) -> usize {
+        on_host!(Self, self, |it| it.report_free(room, tell))
+    }
+
     pub(crate) fn move_to_node(self, first: Frame, to: NodeId, mover: &dyn Mover) -> Result<Frame> {
         Ok(on_host!(Self, self, |it| it.move_to_node(first, to, mover))?)
     }

@@ -42,7 +42,7 @@ pub enum Error {
     ForeignPageblock(Frame),
     /// The frame is in the way: it is not movable, or its owner refused to move it.
     Immovable(Frame),
-    /// Another task is emptying or adding the same pageblock, or needed its frames. Try again.
+    /// Another task is emptying, adding or reporting the same pageblock, or needed its frames. Try again.
     Busy(Frame),
     /// A call that must not wait found a lock held. Nothing has changed.
     LockBusy,

@@ -38,6 +38,8 @@ pub enum Action {
     Add(Spot, Count, Node),
     Offline(Spot, Count),
     Online(Spot, Count),
+    /// Reports up to so many pageblocks, and the host agrees or not.
+    ReportFree(u8, bool),
     Check,
     Report,
 }

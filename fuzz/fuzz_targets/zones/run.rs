@@ -101,6 +101,7 @@ impl<'a> Run<'a> {
                 self.judge_addition(range, None, memory.online(range));
             }
             Action::Offline(spot, count) => self.offline(self.range(spot, count)),
+            Action::ReportFree(most, agrees) => self.report_free(usize::from(most % 5), agrees),
             Action::Check => assert_eq!(memory.check(), Ok(())),
             Action::Report => self.report(),
         }
@@ -320,6 +321,24 @@ impl<'a> Run<'a> {
             Err(Error::OutOfMemory(_)) => {}
             Err(error) => panic!("offlining {range:?} got {error:?}"),
         }
+    }
+
+    fn report_free(&self, most: usize, agrees: bool) {
+        let (memory, mut shown) = (&self.memory, 0);
+        let before = memory.reported_frames();
+        let reported = memory.report_free(&mut vec![(0..0).into(); most], |ranges| {
+            for range in ranges {
+                let books = self.owner.books();
+                assert_eq!(books.shadow.free().gaps(&range.numbers()).next(), None);
+                shown += range.len();
+            }
+            assert_eq!(memory.check(), Ok(()));
+            agrees
+        });
+        assert!(shown <= 512 * most && reported == usize::from(agrees) * shown);
+        // A pageblock that comes back may be wanted for the Reserve.
+        let (after, exact) = (memory.reported_frames(), self.reserves == Reserves::NONE);
+        assert!(after == before + reported || !exact && after < before + reported);
     }
 
     /// Formats every report, and compares the free blocks with the model's free frames.

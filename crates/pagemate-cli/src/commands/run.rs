@@ -143,6 +143,8 @@ struct Row<'r> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pages_moved: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pages_reported: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     text: Option<&'r str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     failed: Option<&'r str>,
@@ -162,6 +164,7 @@ impl<'r> Row<'r> {
             Effect::Allocated(blocks) => {
                 row.addresses = Some(blocks.iter().map(|block| block.start).collect());
             }
+            Effect::Reported(pages) => row.pages_reported = Some(*pages as u64),
             Effect::Shown(text) => row.text = Some(text),
             Effect::Failed(why) => row.failed = Some(why),
             Effect::None | Effect::Freed(_) | Effect::Passed => {}
@@ -188,6 +191,9 @@ fn narration(statement: &Statement, outcome: &Outcome) -> String {
         Effect::Failed(why) => return format!("FAILED: {why}\n"),
         Effect::Allocated(blocks) => parts.extend(listed("got", blocks)),
         Effect::Freed(blocks) => parts.extend(listed("freed", blocks)),
+        Effect::Reported(pages) => {
+            parts.push(format!("reported {}", counted(*pages as u64, "page")));
+        }
         Effect::None => {}
     }
     if tells_moves(statement, outcome) {

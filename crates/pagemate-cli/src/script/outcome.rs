@@ -38,6 +38,8 @@ pub enum Effect {
     Allocated(Vec<Range<u64>>),
     /// These blocks or objects were freed, in this order.
     Freed(Vec<Range<u64>>),
+    /// The host was told of this many free pages.
+    Reported(usize),
     /// This text is to be shown.
     Shown(String),
     /// An `expect` or a `check` held.

@@ -12,8 +12,8 @@ use crate::layout::Layout;
 use crate::names::ReportName;
 use crate::size::{self, Quantity};
 
-pub(super) const KEYWORDS: [&str; 9] = [
-    "alloc", "malloc", "free", "compact", "offline", "online", "show", "expect", "check",
+pub(super) const KEYWORDS: [&str; 10] = [
+    "alloc", "malloc", "free", "compact", "report", "offline", "online", "show", "expect", "check",
 ];
 
 const ALLOC_WORDS: [&str; 13] = [
@@ -115,6 +115,7 @@ impl Parser<'_> {
             }
             "free" => self.free(names)?,
             "compact" => Action::Compact,
+            "report" => Action::Report,
             "offline" => Action::Offline(self.frames()?),
             "online" => Action::Online(self.frames()?),
             "show" => Action::Show(self.view()?),

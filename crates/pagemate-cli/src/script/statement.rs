@@ -33,6 +33,8 @@ pub enum Action {
     },
     /// Moves movable pages together.
     Compact,
+    /// Tells the host of every free pageblock that it has not been told of.
+    Report,
     /// Takes memory out of use.
     Offline(FrameRange),
     /// Brings memory back into use, or adds it.

@@ -4,6 +4,7 @@ use super::plan::Plan;
 use super::{Memory, ZoneCell};
 use crate::error::{Error, Scarcity};
 use crate::platform::Platform;
+use crate::request::Effort;
 use crate::units::Order;
 use crate::zone::PAGEBLOCK_FRAMES;
 
@@ -45,6 +46,11 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// What stood in the way of a plan.
     #[inline(never)]
     pub(super) fn why_not(&self, plan: &Plan) -> Error {
+        if plan.effort > Effort::Opportunistic
+            && let Some(outing) = self.outing(plan)
+        {
+            return Error::Busy(outing.frame);
+        }
         if plan.fixed {
             let place = plan.want.within;
             let taken = self.first_unavailable(place, plan.class);

@@ -27,6 +27,7 @@ mod attempt;
 mod diagnosis;
 mod drain;
 mod free;
+mod reporting;
 mod scarce;
 
 mod alloc;
@@ -132,6 +133,7 @@ struct Isolators {
     turns: usize,
     /// Waits for their moves are cut to 1/2^n, since earlier ones were in vain.
     impatience: u32,
+    outing: Option<reporting::Outing>,
 }
 
 impl Isolators {

@@ -45,7 +45,8 @@ impl<P: Platform> Memory<'_, P> {
         frame.flatten().ok_or_else(|| self.why_not(plan))
     }
 
-    /// Runs `attempt` while no frame that the plan could use hides in a CPU's cache. To `insist`
+    /// Runs `attempt` while no frame that the plan could use hides in a CPU's cache or is out to be
+    /// reported. To `insist`
     /// is to take back those that other tasks have isolated too, and to wait for their moves, each of
     /// which holds a target.
     pub(super) fn last_try(
@@ -57,8 +58,13 @@ impl<P: Platform> Memory<'_, P> {
         let _starved = self.starve(plan);
         for _ in 0..RIVALRIES {
             let before = insist.then(|| self.situation(plan));
+            let reporting = self.outing(plan).is_some();
             if let Some(frame) = attempt() {
                 return Some(frame);
+            }
+            if reporting {
+                self.wait_for_reports(plan).then_some(())?;
+                continue;
             }
             let before = before?;
             let rivals = self.call_off_isolations(plan)

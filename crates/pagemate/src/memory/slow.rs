@@ -48,11 +48,13 @@ impl<P: Platform> Memory<'_, P> {
             }
 
             // The Reserve, any place that can be emptied, and what other tasks have set aside.
+            let outing = self.outing(plan);
             if let Some(frame) = self.last_try(plan, help.request.is_some(), everything) {
                 return Some(frame);
             }
 
-            // Memory is truly out.
+            // Memory is truly out, unless a report would not end.
+            (outing.is_none() || outing != self.outing(plan)).then_some(())?;
             progress.start_step();
             if !progress.trusts_last_words() || !help.hooks?.out_of_memory(self, help.request?) {
                 return None;

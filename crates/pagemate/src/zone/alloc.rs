@@ -95,6 +95,7 @@ impl<'a> Zone<'a> {
             (self.lists_serve(want) || self.first_choice_serves(want)).then(|| want.order())?;
         let (_, first) = self.take_block(Size::of_order(order), want.owner, reach)?;
         let tail = FrameRange::from(first + want.count..first + order.frames());
+        self.note_untouched(tail);
         self.release(tail, want.owner);
         let frames = FrameRange::new(Frame::new(first), want.count);
         self.record(frames, frames, want.owner);
@@ -176,6 +177,10 @@ impl<'a> Zone<'a> {
             block.header.advice.set(advice);
             parcel.set(block, block.first());
             filled += 1;
+            if self.reporting {
+                // One that only waited in a cache would have to be reported again.
+                break;
+            }
         }
         self.counts.free -= filled * FRAMES;
         self.count_taken(filled * FRAMES);

@@ -157,6 +157,13 @@ impl Zone<'_> {
             );
         }
         require(list.is_none() == inside, Invariant::Lists.at(first))?;
+        let part = self
+            .whole_order(block)
+            .unwrap_or(block.first().trailing_zeros());
+        require(
+            self.reports_agree(block, part.min(State::TOP.get())),
+            Invariant::Lists.at(first),
+        )?;
         let Some((list, order)) = list.zip(self.whole_order(block)) else {
             return Ok(());
         };

@@ -7,9 +7,11 @@
 //! Any task may undo an isolation, to get at its frames. So whoever made it seals each piece, which
 //! verifies that it is still set aside and empty, before it ends in one of the other two ways.
 
+use super::bitmap::FRAMES;
 use super::lists::End;
 use super::pageblock::Pageblock;
 use super::placement::Trend;
+use super::reporting::UNTOUCHED;
 use super::sections::Piece;
 use super::state::{Owner, State};
 use super::{Zone, alloc};
@@ -30,6 +32,8 @@ impl<'a> Zone<'a> {
     pub(crate) fn isolate(&mut self, piece: Piece<'a>) -> Result<(), Error> {
         self.check_not_isolated(piece)?;
         let block = piece.block;
+        let untouched = self.is_reported(block) && piece.len() == FRAMES;
+        block.set_reported(u32::from(untouched) * UNTOUCHED);
         block.set_isolated(piece.indices());
         let free = block.free_mask().among(piece.indices());
         self.counts.isolated += piece.free();
@@ -131,6 +135,7 @@ impl<'a> Zone<'a> {
     pub(super) fn claim(&mut self, piece: Piece<'a>, owner: Owner, state: State) {
         piece.block.set_isolated(0..0);
         piece.block.set_sealed(false);
+        piece.block.set_reported(0);
         piece.block.set_states(piece.indices(), state);
         self.counts.isolated -= piece.len();
         alloc::pin(piece.block, piece.len(), owner);

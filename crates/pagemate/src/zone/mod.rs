@@ -25,6 +25,7 @@ mod free;
 mod isolate;
 mod occupant;
 mod presence;
+mod reporting;
 mod search;
 mod vacancy;
 
@@ -103,6 +104,8 @@ pub(crate) struct Zone<'a> {
     across: u32,
     /// See [`renew_pairing`](Self::renew_pairing).
     paired_above: usize,
+    /// Whether free pageblocks have ever been taken to be reported.
+    reporting: bool,
     groups: Groups,
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
@@ -152,6 +155,7 @@ impl<'a> Zone<'a> {
             low_end: 0,
             across: 0,
             paired_above: usize::MAX,
+            reporting: false,
             groups: Groups::NONE,
             near: (FrameRange::from(0..0), Blocks::default()),
             sections,

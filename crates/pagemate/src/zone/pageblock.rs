@@ -175,6 +175,8 @@ pub(super) struct Header<'a> {
     /// Set while its isolation is about to end for good, and so cannot be called off.
     sealed: GuardedU8,
     area: GuardedU8,
+    /// While it is wholly free: the order up to which the block that it starts is reported, or 0.
+    reported: GuardedU8,
     pub(super) advice: Advice,
 }
 
@@ -215,6 +217,7 @@ impl Pageblock<'_> {
                 refused: GuardedU8::new(0),
                 sealed: GuardedU8::new(0),
                 area: GuardedU8::new(Area::OPEN.0),
+                reported: GuardedU8::new(0),
                 advice: Advice::new(),
             },
             #[cfg(not(loom))]
@@ -228,6 +231,7 @@ impl Pageblock<'_> {
     counter!(pinned, set_pinned, u16, usize);
     counter!(holes, set_holes, u16, usize);
     counter!(largest, set_largest, u8, u32);
+    counter!(reported, set_reported, u8, u32);
     counter!(refused, set_refused, u8, u8);
 
     /// The number of its first frame.

@@ -10,6 +10,7 @@ use super::Zone;
 use super::bitmap::FRAMES;
 use super::lists::{End, List, Row};
 use super::pageblock::{Area, Kind, Pageblock};
+use super::reporting::UNTOUCHED;
 use super::state::Owner;
 use crate::units::{Frame, Order};
 
@@ -94,6 +95,7 @@ impl<'a> Zone<'a> {
     }
 
     /// The first pageblock of the smallest sufficient block in the best area, or else in low memory.
+    /// Blocks that are all reported come last.
     fn best_whole(&self, order: u32, pins: bool) -> Option<&'a Pageblock<'a>> {
         let (mut row, mut slots) = (Row::WHOLE, self.best_whole_slots(order, pins));
         if slots == 0 && self.across == order {
@@ -103,8 +105,11 @@ impl<'a> Zone<'a> {
             row = Row::LOW;
             slots = self.lists.mask(row) & (u64::MAX << (Area::SLOTS + order - PAGEBLOCK));
         }
-        self.lists
-            .first(row.list(NonZero::new(slots)?.trailing_zeros()))
+        let smallest = self
+            .lists
+            .first(row.list(NonZero::new(slots)?.trailing_zeros()))?;
+        let unreported = self.reporting.then(|| self.first_unreported(row, slots));
+        Some(unreported.flatten().unwrap_or(smallest))
     }
 
     /// Unlists the best block for `owner`, and returns the first pageblock of its lowest part of
@@ -116,6 +121,8 @@ impl<'a> Zone<'a> {
         self.lists.remove(first);
         if self.is_low(first) {
             first = self.whole_at(first.first() + (1 << found) - (1 << order))?;
+        } else if self.reporting {
+            first = self.unreported_part(first, order..found)?;
         }
         self.split_around(first, order..found);
         if owner.pins() && first.area() == Area::OPEN {
@@ -128,7 +135,7 @@ impl<'a> Zone<'a> {
     /// pins no open block.
     #[inline(always)]
     pub(super) fn take_pageblock(&mut self, owner: Owner) -> Option<&'a Pageblock<'a>> {
-        let all = NonZero::new(self.lists.mask(Row::WHOLE))?;
+        let all = NonZero::new(self.lists.mask(Row::WHOLE)).filter(|_| !self.reporting)?;
         let area = Area::of_slot(best_slot(all, owner.pins()));
         (area != Area::OPEN || !owner.pins()).then_some(())?;
         let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
@@ -183,6 +190,11 @@ impl<'a> Zone<'a> {
         if list.slot() % Area::SLOTS == ACROSS {
             self.across = order;
         }
+        let end = match self.reporting {
+            false => end,
+            true if head.reported() >= order => End::Back,
+            true => End::Front,
+        };
         self.lists.push(list, end, head);
     }
 
@@ -223,10 +235,10 @@ impl<'a> Zone<'a> {
     }
 
     /// Works out where a pageblock that falls free only has to be paired with its buddy: with the
-    /// usual top order, above low memory, and while the Reserve has no claim on it.
+    /// usual top order, above low memory, while the Reserve has no claim on it and none is reported.
     pub(super) fn renew_pairing(&mut self) {
         let full = self.reserve_blocks >= self.marks.reserve_blocks;
-        let usual = full && self.top.get() == PAGEBLOCK + 1;
+        let usual = full && !self.reporting && self.top.get() == PAGEBLOCK + 1;
         self.paired_above = if usual { self.low_end } else { usize::MAX };
     }
 
@@ -236,6 +248,7 @@ impl<'a> Zone<'a> {
         if head.is_watched() {
             self.lose_watch(head);
         }
+        head.set_reported(u32::from(head.reported() == UNTOUCHED) * PAGEBLOCK);
         if self.reserve_blocks < self.marks.reserve_blocks {
             return self.make_reserve(head);
         }
@@ -244,7 +257,10 @@ impl<'a> Zone<'a> {
             && let Some(buddy) = self.whole_head(head.first() ^ 1 << order, order)
         {
             self.lists.remove(buddy);
-            (head, order) = (lower(head, buddy, order), order + 1);
+            let both = head.reported().min(buddy.reported()) >= order;
+            head = lower(head, buddy, order);
+            head.set_reported(head.reported().min(order) + u32::from(both));
+            order += 1;
         }
         self.file_whole(head, order, end);
     }

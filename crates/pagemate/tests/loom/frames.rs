@@ -29,11 +29,16 @@ fn model(preemptions: usize, test: fn(Machine)) {
 
 /// The same, with all memory on the first node and CPU 1 on the last.
 fn model_with_nodes(nodes: usize, preemptions: usize, test: fn(Machine)) {
+    model_of(FRAMES, nodes, preemptions, test);
+}
+
+/// The same, with this many frames.
+fn model_of(frames: usize, nodes: usize, preemptions: usize, test: fn(Machine)) {
     let mut model = loom::model::Builder::new();
     (model.preemption_bound, model.max_branches) = (Some(preemptions), 100_000);
     model.check(move || {
         let run = move || {
-            let regions = [Region::usable(0..FRAMES as u64 * 4096)];
+            let regions = [Region::usable(0..frames as u64 * 4096)];
             let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
             let builder = Memory::builder(map, Model).cpus(2).cache_batch(2);
             let cpu_nodes = [0, nodes - 1].map(|node| NodeId::new(node).unwrap());
@@ -59,6 +64,19 @@ fn a_cache_against_a_drain() {
         let (all, page) = (memory.alloc(ALL), other.join().unwrap());
         assert_ne!(all.is_ok(), page.is_ok());
         memory.free(all.or(page).unwrap()).unwrap();
+    });
+}
+
+#[test]
+fn a_request_against_a_report() {
+    model_of(1024, 1, 2, |memory| {
+        let reporter = spawn(1, move || {
+            memory.report_free(&mut [(0..0).into()], |_| true)
+        });
+        let all = memory.alloc(Request::frames(1024)).unwrap();
+        reporter.join().unwrap();
+        assert_eq!(memory.reported_frames(), 0);
+        memory.free(all).unwrap();
     });
 }
 

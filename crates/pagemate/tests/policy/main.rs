@@ -16,6 +16,7 @@ mod pages;
 mod progress;
 mod reclaim;
 mod refusals;
+mod reporting;
 mod reports;
 mod reserves;
 mod shrinkers;

@@ -160,6 +160,7 @@ impl<'s> Lesson<'s> {
                 (_, Effect::Passed) => ("Passed", "Nothing changes."),
                 (_, Effect::Failed(_)) => ("Failed", "Nothing changes."),
                 (_, Effect::Shown(_)) => ("Show", "Nothing changes."),
+                (_, Effect::Reported(_)) => ("Report", "The pages stay free."),
                 (_, Effect::None) => ("Done", "Nothing changes."),
             };
             self.story.push(&self.blocks, title, caption.into(), 0..0);

@@ -149,6 +149,7 @@ impl<'a> Session<'a> {
             Action::Malloc(ref binding, object, repeat) => self.malloc(binding, object, repeat)?,
             Action::Free { ref binding, every } => self.free(binding, every),
             Action::Compact => self.compact()?,
+            Action::Report => self.report(),
             Action::Offline(range) => self.offline(range)?,
             Action::Online(range) => self.online(range)?,
             Action::Show(view) => self.show(view),

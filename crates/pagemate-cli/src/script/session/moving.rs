@@ -1,4 +1,4 @@
-//! `compact`, `offline` and `online`, and how names follow the pages that move.
+//! `compact`, `report`, `offline` and `online`, and how names follow the pages that move.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -58,6 +58,20 @@ impl Session<'_> {
         memory.compact(self.log);
         self.follow_moves()?;
         Ok((Effect::None, None))
+    }
+
+    pub(super) fn report(&self) -> Done {
+        let Some(memory) = self.machine.memory() else {
+            return self.only_on_zones("report free pages");
+        };
+        self.shrink_heap();
+        memory.drain();
+        let mut room = [FrameRange::from(0..0); 32];
+        let batches = std::iter::repeat_with(|| memory.report_free(&mut room, |_| true));
+        (
+            Effect::Reported(batches.take_while(|&pages| pages > 0).sum()),
+            None,
+        )
     }
 
     /// Takes all that is online in `range` out of use, or none of it.

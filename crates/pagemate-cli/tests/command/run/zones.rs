@@ -14,6 +14,14 @@ fn count(row: &Value, field: &str) -> u64 {
     row[field].as_u64().unwrap()
 }
 
+#[test]
+fn report_tells_only_of_what_was_used_since() {
+    let rows = rows("ram 64M;report;a = alloc 1 times 600;report;free a;report;check");
+    let reported = [0, 2, 4].map(|row| count(&rows[row], "pages_reported"));
+    assert_eq!(reported, [16_384, 0, 1024]);
+    assert!(error(&super::rows("list", "ram 64M;report")[0]).contains("zones"));
+}
+
 const CHEQUERED: &str = "ram 64M;cache = alloc 1 movable until-full;free cache every 2";
 
 #[test]
