@@ -51,6 +51,7 @@ fn block(
     heap: Heap<'static, Memory<'static, Threads>>,
     [node, node0, node1]: [NodeId; 3],
     layout: Layout,
+    mover: &dyn Mover,
 ) -> Result<(), Error> {
     // The block goes here.
     Ok(())

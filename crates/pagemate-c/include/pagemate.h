@@ -321,6 +321,17 @@
 #define PAGEMATE_CAUSE_NODE_LOCAL 2
 
 /**
+ * In a region's `reserved`: the RAM that other entries list there is lent to movable requests only,
+ * until pagemate_claim_reusable takes it. The textbook engines leave it alone.
+ */
+#define PAGEMATE_REUSABLE 256
+
+/**
+ * The most pageblocks, of 512 frames each, that one call of pagemate_report_free shows.
+ */
+#define PAGEMATE_REPORT_PAGEBLOCKS 32
+
+/**
  * Report: free blocks by zone and order. Every engine has it.
  */
 #define PAGEMATE_REPORT_BUDDYINFO 0
@@ -390,7 +401,8 @@ typedef struct pagemate_region {
      */
     uint32_t node;
     /**
-     * 0 for RAM; 1 for addresses that must not be handed out, whatever other entries say.
+     * 0 for RAM; 1 for addresses that must not be handed out, whatever other entries say; or
+     * PAGEMATE_REUSABLE.
      */
     uint32_t reserved;
 } pagemate_region;
@@ -761,6 +773,20 @@ typedef struct pagemate_cache_info {
      */
     size_t pages;
 } pagemate_cache_info;
+
+/**
+ * Consecutive frames.
+ */
+typedef struct pagemate_extent {
+    /**
+     * The number of the first.
+     */
+    size_t first;
+    /**
+     * How many there are.
+     */
+    size_t count;
+} pagemate_extent;
 
 /**
  * The figures of the page allocator, in frames. A textbook engine has only the first two.
@@ -1172,6 +1198,30 @@ int pagemate_compact(struct pagemate *pm, size_t *moved);
  * first frame in `to`, unless NULL.
  */
 int pagemate_move_to_node(struct pagemate *pm, size_t first, unsigned int node, size_t *to);
+
+/**
+ * Allocates frames of PAGEMATE_REUSABLE memory for a driver, after moving what is there through the
+ * move_frames hook, and stores the number of the first. `lowest` with PAGEMATE_BELOW, or
+ * PAGEMATE_AT, chooses among several regions. The frames never move, and are lent again when they
+ * are freed.
+ */
+int pagemate_claim_reusable(struct pagemate *pm,
+                            const struct pagemate_request *request,
+                            size_t *first);
+
+/**
+ * Shows `tell` a batch of wholly free pageblocks that the host has not been told of. While it runs
+ * no lock is held and nobody gets those frames, so it may have their contents discarded. If it
+ * returns nonzero they count as reported until they are used, and requests prefer others. Stores
+ * the number of frames reported in `reported`, unless NULL: call it until that is 0. Cached frames
+ * are not seen, so call pagemate_drain first. It needs PAGEMATE_ENGINE_ZONES.
+ */
+int pagemate_report_free(struct pagemate *pm,
+                         int (*tell)(void *context,
+                                     const struct pagemate_extent *extents,
+                                     size_t count),
+                         void *context,
+                         size_t *reported);
 
 /**
  * Verifies every invariant of the pages and the heap: 0, or PAGEMATE_E_BROKEN. It reads all

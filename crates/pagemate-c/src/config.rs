@@ -34,6 +34,10 @@ pub const PAGEMATE_CAUSE_BACKGROUND: usize = 1;
 /// Cause of a shortage: a request would otherwise go to another node.
 pub const PAGEMATE_CAUSE_NODE_LOCAL: usize = 2;
 
+/// In a region's `reserved`: the RAM that other entries list there is lent to movable requests only,
+/// until pagemate_claim_reusable takes it. The textbook engines leave it alone.
+pub const PAGEMATE_REUSABLE: u32 = 0x100;
+
 /// One entry of a memory map. Entries may be unsorted, overlapping and unaligned. A long map is
 /// read much faster after pagemate_sort_regions.
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +49,8 @@ pub struct Region {
     pub end: u64,
     /// The node of RAM.
     pub node: u32,
-    /// 0 for RAM; 1 for addresses that must not be handed out, whatever other entries say.
+    /// 0 for RAM; 1 for addresses that must not be handed out, whatever other entries say; or
+    /// PAGEMATE_REUSABLE.
     pub reserved: u32,
 }
 
@@ -65,7 +70,7 @@ pub(crate) unsafe fn memory_map<'m>(
     let (ours, theirs) = unsafe { (array(regions, count)?, array(regions.cast(), count)?) };
     for region in ours {
         node(region.node)?;
-        if region.reserved > 1 || region.end < region.start {
+        if ![0, 1, PAGEMATE_REUSABLE].contains(&region.reserved) || region.end < region.start {
             return Err(Code::BAD_ARGUMENT);
         }
     }

@@ -9,6 +9,8 @@ use crate::foreign::{Room, deliver, deliver_optional, total};
 use crate::frames::range;
 use crate::handle::{Allocator, Pagemate};
 use crate::objects::Objects;
+#[cfg(feature = "policies")]
+use crate::{foreign::Growing, request::Request};
 
 /// The bytes of metadata that the heap and the engine need for `range`.
 fn needs(pm: &Allocator, range: FrameRange) -> Result<[usize; 2]> {
@@ -177,6 +179,27 @@ pub unsafe extern "C" fn pagemate_move_to_node(
         let (zoned, node) = (pm.pages.zoned()?, pm.node(node)?);
         deliver_optional(to, || {
             Ok(zoned.move_to_node(Frame::new(first), node, pm)?.number())
+        })
+    })
+}
+
+/// Allocates frames of PAGEMATE_REUSABLE memory for a driver, after moving what is there through the
+/// move_frames hook, and stores the number of the first. `lowest` with PAGEMATE_BELOW, or
+/// PAGEMATE_AT, chooses among several regions. The frames never move, and are lent again when they
+/// are freed.
+#[cfg(feature = "policies")]
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_claim_reusable(
+    pm: *mut Pagemate,
+    request: *const Request,
+    first: *mut usize,
+) -> c_int {
+    // SAFETY: the caller vouches for every pointer.
+    status(|| unsafe {
+        let (pm, request) = (Allocator::of(pm)?, Request::read(request)?);
+        let (zoned, request) = (pm.pages.zoned()?, request.translate(false)?);
+        deliver(first, || {
+            zoned.claim_reusable(request, pm).map(Frame::number)
         })
     })
 }

@@ -272,6 +272,10 @@ impl Zoned {
         on_host!(Self, self, |it| it.report_free(room, tell))
     }
 
+    pub(crate) fn claim_reusable(self, request: Request, mover: &dyn Mover) -> Result<Frame> {
+        Ok(on_host!(Self, self, |it| it.claim_reusable(request, mover))?)
+    }
+
     pub(crate) fn move_to_node(self, first: Frame, to: NodeId, mover: &dyn Mover) -> Result<Frame> {
         Ok(on_host!(Self, self, |it| it.move_to_node(first, to, mover))?)
     }

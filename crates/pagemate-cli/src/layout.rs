@@ -19,6 +19,8 @@ pub struct Layout {
     pub page_size: PageSize,
     /// RAM and reservations.
     pub regions: Vec<Region>,
+    /// The ranges that the zones engine lends to movable requests only. To the others they are RAM.
+    pub reusable: Vec<Region>,
     /// The number of CPUs.
     pub cpus: usize,
     /// The largest order; `None` for the engine's own default.
@@ -39,6 +41,7 @@ impl Default for Layout {
         Self {
             page_size: PageSize::SIZE_4K,
             regions: Vec::new(),
+            reusable: Vec::new(),
             cpus: 1,
             top_order: None,
             linux_zones: false,
@@ -50,6 +53,14 @@ impl Default for Layout {
 }
 
 impl Layout {
+    /// RAM, reservations and reusable ranges, in an order that is read in linear time.
+    pub fn regions_with_reusable(&self) -> Vec<Region> {
+        let ranges = self.reusable.iter().map(Region::bytes);
+        let lent: RangeSet<_> = ranges.filter(|bytes| !bytes.is_empty()).collect();
+        let lent = lent.into_iter().map(Region::reusable);
+        self.regions.iter().copied().chain(lent).collect()
+    }
+
     /// The memory map, once it is seen to have usable pages and to keep within the limits.
     pub fn map(&self) -> Result<MemoryMap<'_>> {
         let map = MemoryMap::new(&self.regions, self.page_size)

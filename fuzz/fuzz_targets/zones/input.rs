@@ -13,6 +13,7 @@ pub struct Input {
     pub entries: [Option<(Edge, Edge, Option<Node>)>; 6],
     /// Where DMA and DMA32 end, and where `HighMem` and Movable start, in any order.
     pub limits: [Option<Edge>; 4],
+    pub reusable: Option<(Edge, Edge)>,
     pub cpu_nodes: [Node; 3],
     pub top: u8,
     pub batch: u8,
@@ -40,6 +41,7 @@ pub enum Action {
     Online(Spot, Count),
     /// Reports up to so many pageblocks, and the host agrees or not.
     ReportFree(u8, bool),
+    ClaimReusable(Count),
     Check,
     Report,
 }

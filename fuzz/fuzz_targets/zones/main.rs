@@ -29,7 +29,9 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             None => Region::reserved(bytes),
         }
     };
-    let regions: Vec<_> = input.entries.into_iter().flatten().map(region).collect();
+    let mut regions: Vec<_> = input.entries.into_iter().flatten().map(region).collect();
+    let lent = |(start, end)| Region::reusable(address(start)..address(end));
+    regions.extend(input.reusable.map(lent));
     let map = MemoryMap::new(&regions, PAGE).unwrap();
     let cpu_nodes = input.cpu_nodes.map(Node::get);
     let builder = Memory::builder(map, Simulated::default())
@@ -44,7 +46,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let metadata = host.lend(builder.metadata_bytes().unwrap());
     let has_dma = [0, 1].map(|zone| input.limits[zone].is_some());
     let mut run = Run::new(builder.build(metadata).unwrap(), &host, &owner, has_dma);
-    for usable in map.runs() {
+    for usable in map.runs_with_reusable() {
         run.note_added(usable.frames, Some(usable.node));
     }
     for action in input.actions {

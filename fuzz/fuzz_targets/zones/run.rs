@@ -102,6 +102,7 @@ impl<'a> Run<'a> {
             }
             Action::Offline(spot, count) => self.offline(self.range(spot, count)),
             Action::ReportFree(most, agrees) => self.report_free(usize::from(most % 5), agrees),
+            Action::ClaimReusable(count) => self.claim_reusable(count.get()),
             Action::Check => assert_eq!(memory.check(), Ok(())),
             Action::Report => self.report(),
         }
@@ -320,6 +321,28 @@ impl<'a> Run<'a> {
             Err(Error::Immovable(frame)) if shadow.allocation_at(frame).is_ok() => {}
             Err(Error::OutOfMemory(_)) => {}
             Err(error) => panic!("offlining {range:?} got {error:?}"),
+        }
+    }
+
+    fn claim_reusable(&self, count: usize) {
+        let request = Request::contiguous(count);
+        let demand = Demand {
+            request,
+            migrate_type: MigrateType::Unmovable,
+            enough: (count, 1),
+            within: (0..usize::MAX).into(),
+            highest: ZoneKind::Movable,
+            nodes: NodeSet::ALL,
+        };
+        let mover = self.owner.mover_on(&self.memory);
+        match self.memory.claim_reusable(request, &mover) {
+            Ok(first) => {
+                assert_eq!(self.memory.locate(first).unwrap().1, ZoneKind::Movable);
+                self.note_allocated(&demand, first);
+            }
+            Err(Error::ZeroSize) if count == 0 => {}
+            Err(Error::BadSetting(_) | Error::OutOfMemory(_) | Error::Immovable(_)) => {}
+            Err(error) => panic!("claiming {count} frames got {error:?}"),
         }
     }
 

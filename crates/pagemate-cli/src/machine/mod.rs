@@ -33,7 +33,10 @@ type AnyEngine<'a> = &'a mut (dyn Engine<'a> + Send + 'a);
 pub fn metadata_bytes(engine: EngineName, layout: &Layout) -> Result<usize> {
     let map = layout.map()?;
     let bytes = match engine {
-        EngineName::Zones => zones(layout, map).metadata_bytes(),
+        EngineName::Zones => {
+            let regions = layout.regions_with_reusable();
+            zones(layout, &regions).and_then(|builder| builder.metadata_bytes())
+        }
         EngineName::List => List::metadata_bytes(map),
         EngineName::Tree => Tree::metadata_bytes(map),
         EngineName::FirstFit | EngineName::BestFit => Fit::metadata_bytes(map),
@@ -53,8 +56,12 @@ pub fn top_order(engine: EngineName, layout: &Layout) -> Option<Order> {
     Some(layout.top_order.unwrap_or(default))
 }
 
-/// `layout`, whose map is `map`, described to the zoned allocator.
-fn zones<'m>(layout: &'m Layout, map: MemoryMap<'m>) -> Builder<'m, Simulated> {
+/// `layout`, whose map has `regions`, described to the zoned allocator.
+fn zones<'m>(
+    layout: &'m Layout,
+    regions: &'m [pagemate::Region],
+) -> Result<Builder<'m, Simulated>, Refusal> {
+    let map = MemoryMap::new(regions, layout.page_size)?;
     let mut builder = Memory::builder(map, Simulated::default())
         .cpus(layout.cpus)
         .distances(&layout.distances)
@@ -68,7 +75,7 @@ fn zones<'m>(layout: &'m Layout, map: MemoryMap<'m>) -> Builder<'m, Simulated> {
     if layout.linux_reserves {
         builder = builder.reserves(Reserves::LINUX);
     }
-    builder
+    Ok(builder)
 }
 
 fn unfit(engine: EngineName, error: Refusal) -> Error {
@@ -102,7 +109,9 @@ impl<'a> Machine<'a> {
         let (mut memory, mut linux) = (None, None);
         let engine: AnyEngine<'a> = match name {
             EngineName::Zones => {
-                let built = zones(layout, map).build(bytes).map_err(unfit)?;
+                let regions = layout.regions_with_reusable();
+                let built = zones(layout, &regions).and_then(|builder| builder.build(bytes));
+                let built = built.map_err(unfit)?;
                 store.keep(*memory.insert(&*store.keep(built)))
             }
             EngineName::List => store.keep(List::new(map, top, bytes).map_err(unfit)?),

@@ -16,7 +16,7 @@ pub(super) const KEYWORDS: [&str; 10] = [
     "alloc", "malloc", "free", "compact", "report", "offline", "online", "show", "expect", "check",
 ];
 
-const ALLOC_WORDS: [&str; 13] = [
+const ALLOC_WORDS: [&str; 14] = [
     "unmovable",
     "movable",
     "reclaimable",
@@ -24,6 +24,7 @@ const ALLOC_WORDS: [&str; 13] = [
     "dma32",
     "atomic",
     "contiguous",
+    "claim",
     "cpu",
     "node",
     "bind",
@@ -155,6 +156,7 @@ impl Parser<'_> {
             node: None,
             at: None,
             contiguous: false,
+            claim: false,
         };
         while let Some(option) = self.option(&ALLOC_WORDS)? {
             match option {
@@ -164,6 +166,7 @@ impl Parser<'_> {
                 "dma32" => alloc.zone = Some(ZoneKind::Dma32),
                 "atomic" => alloc.urgency = Urgency::Atomic,
                 "contiguous" => alloc.contiguous = true,
+                "claim" => (alloc.claim, alloc.contiguous) = (true, true),
                 "node" => alloc.node = Some(NodeRule::Prefer(setup::node(&mut self.words)?)),
                 "bind" => alloc.node = Some(NodeRule::Bind(setup::node(&mut self.words)?)),
                 "at" => {
@@ -311,7 +314,7 @@ impl Parser<'_> {
 /// What an option decides. A line decides each thing once.
 fn topic(option: &str) -> &str {
     match option {
-        "unmovable" | "movable" | "reclaimable" => "migrate type",
+        "unmovable" | "movable" | "reclaimable" | "claim" => "migrate type",
         "dma" | "dma32" => "zone",
         "node" | "bind" => "node",
         "times" | "until-full" => "count",

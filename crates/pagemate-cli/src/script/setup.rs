@@ -5,13 +5,14 @@ use pagemate::{CpuId, NodeId, Order, PageSize, Region};
 use super::words::{Mistake, Words};
 use crate::layout::{Layout, RANGE_LIMIT};
 
-pub(super) const KEYWORDS: [&str; 6] = [
+pub(super) const KEYWORDS: [&str; 7] = [
     "page-size",
     "max-order",
     "cpus",
     "ram",
     "reserve",
     "reserves",
+    "reusable",
 ];
 
 /// The highest `max-order`.
@@ -49,13 +50,17 @@ pub fn apply(line: &str, layout: &mut Layout) -> Result<bool, Mistake> {
             (layout.linux_zones, layout.linux_reserves) = (linux, linux);
         }
         _ => {
-            let region = last(region(keyword == "ram", &mut words)?, &words)?;
-            if layout.regions.len() >= RANGE_LIMIT {
+            let region = last(region(keyword, &mut words)?, &words)?;
+            if layout.regions.len() + layout.reusable.len() >= RANGE_LIMIT {
                 return Err(format!(
                     "this `{keyword}` passes the limit of {RANGE_LIMIT} ranges"
                 ));
             }
-            layout.regions.push(region);
+            if region.is_reusable() {
+                layout.reusable.push(region);
+            } else {
+                layout.regions.push(region);
+            }
         }
     }
     Ok(true)
@@ -66,10 +71,12 @@ fn last<T>(value: T, words: &Words<'_>) -> Result<T, Mistake> {
     words.end().map(|()| value)
 }
 
-fn region(is_ram: bool, words: &mut Words<'_>) -> Result<Region, Mistake> {
-    let bytes = words.range(is_ram)?;
-    if !is_ram {
-        return Ok(Region::reserved(bytes));
+fn region(keyword: &str, words: &mut Words<'_>) -> Result<Region, Mistake> {
+    let bytes = words.range(keyword == "ram")?;
+    match keyword {
+        "reserve" => return Ok(Region::reserved(bytes)),
+        "reusable" => return Ok(Region::reusable(bytes)),
+        _ => {}
     }
     if words.peek().is_none() {
         return Ok(Region::usable(bytes));

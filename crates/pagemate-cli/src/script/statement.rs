@@ -73,6 +73,8 @@ pub struct Alloc {
     pub at: Option<Frame>,
     /// `contiguous`: exactly this many pages, even past the top order.
     pub contiguous: bool,
+    /// `claim`: from reusable memory, whose occupants are moved out. It is `contiguous` too.
+    pub claim: bool,
 }
 
 /// The size of a request for pages.

@@ -133,6 +133,11 @@ fn device_tree() -> Result<(), vm_fdt::Error> {
     let monitor = tree.begin_node("monitor@600000")?;
     tree.property_array_u32("reg", &[6 << 20, 1 << 20])?;
     tree.end_node(monitor)?;
+    let pool = tree.begin_node("linux,cma@300000")?;
+    tree.property_string("compatible", "shared-dma-pool")?;
+    tree.property_null("reusable")?;
+    tree.property_array_u32("reg", &[3 << 20, 1 << 20])?;
+    tree.end_node(pool)?;
     tree.end_node(firmware)?;
 
     let chosen = tree.begin_node("chosen")?;
@@ -144,7 +149,9 @@ fn device_tree() -> Result<(), vm_fdt::Error> {
     let blob = tree.finish()?;
     let tree = fdt::Fdt::new(&blob).unwrap();
     let regions = device_tree_regions(&tree, 13 * MIB, 11 * MIB..12 * MIB);
-    expect(regions.clone(), &[0..1, 2..4, 5..6, 7..9, 10..11, 12..14]);
+    expect(regions.clone(), &[0..1, 2..3, 5..6, 7..9, 10..11, 12..14]);
+    let lent = regions.clone().filter(pagemate::Region::is_reusable);
+    assert!(lent.eq([pagemate::Region::reusable(3 * MIB..4 * MIB)]));
 
     let regions: Vec<_> = regions.collect();
     let last = MemoryMap::new(&regions, PageSize::SIZE_4K)

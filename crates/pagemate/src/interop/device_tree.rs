@@ -10,7 +10,8 @@ use crate::units::NodeId;
 
 /// The RAM of `tree` with its NUMA nodes, and all in it that is taken: the reservation block,
 /// `/reserved-memory`, the initial RAM disk, `tree` itself, which lies at the physical `address`,
-/// and the physical addresses of the `kernel`. Disabled nodes do not count.
+/// and the physical addresses of the `kernel`. Disabled nodes do not count. A `reusable`
+/// `shared-dma-pool` with an address is [reusable](Region::reusable).
 pub fn device_tree_regions<'t>(
     tree: &'t Fdt<'t>,
     address: u64,
@@ -35,10 +36,26 @@ fn listed<'t>(tree: &'t Fdt<'t>) -> impl Iterator<Item = Region> {
         spans(reg, cells).map(move |bytes| Region::usable_on(id.unwrap_or_default(), bytes))
     });
     let firmware = children(tree, "/reserved-memory");
-    let firmware = firmware.flat_map(|(node, cells)| spans(value(node, "reg"), cells));
+    let firmware = firmware.flat_map(|(node, cells)| {
+        let region = if is_reusable(node) {
+            Region::reusable
+        } else {
+            Region::reserved
+        };
+        spans(value(node, "reg"), cells).map(region)
+    });
     let block = tree.memory_reservations();
     let block = block.map(|entry| span(entry.address() as u64, entry.size() as u64));
-    ram.chain(firmware.chain(block).map(Region::reserved))
+    ram.chain(firmware).chain(block.map(Region::reserved))
+}
+
+fn is_reusable(node: FdtNode) -> bool {
+    let mut names = value(node, "compatible")
+        .unwrap_or_default()
+        .split(|&byte| byte == 0);
+    names.any(|name| name == b"shared-dma-pool")
+        && value(node, "reusable").is_some()
+        && value(node, "no-map").is_none()
 }
 
 fn initrd(tree: &Fdt) -> Option<Range<u64>> {

@@ -18,7 +18,7 @@ impl Listing<'_> {
         let mut open: Option<Region> = None;
         self.0(&mut |next| match &mut open {
             _ if next.bytes().is_empty() => {}
-            Some(last) if last.node() == next.node() && last.bytes().end == next.bytes().start => {
+            Some(last) if last.goes_on_with(&next) => {
                 *last = last.up_to(next.bytes().end);
             }
             _ => open.replace(next).into_iter().for_each(&mut *visit),

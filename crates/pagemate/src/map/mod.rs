@@ -38,6 +38,7 @@ use sweep::{Entries, Kind, Sweep};
 pub struct MemoryMap<'m> {
     ram: Entries<'m>,
     reservations: Entries<'m>,
+    reusable: Entries<'m>,
     page_size: PageSize,
     /// A further reservation, made by [`MemoryMap::carve`].
     carved: Option<FrameRange>,
@@ -61,6 +62,7 @@ impl<'m> MemoryMap<'m> {
         Ok(Self {
             ram: Entries::new(regions, Kind::Ram),
             reservations: Entries::new(regions, Kind::Reserved),
+            reusable: Entries::new(regions, Kind::Reusable),
             page_size,
             carved: None,
         })
@@ -71,9 +73,20 @@ impl<'m> MemoryMap<'m> {
         self.page_size
     }
 
-    /// The usable frames, sorted, each run as long as can be.
+    /// The usable frames, sorted, each run as long as can be. [Reusable](Region::reusable) ones are
+    /// not among them.
     pub const fn runs(&self) -> Runs<'m> {
         Runs {
+            with_reusable: false,
+            ..self.runs_with_reusable()
+        }
+    }
+
+    /// The same with the reusable frames: all that a [`Memory`](crate::Memory) manages.
+    pub const fn runs_with_reusable(&self) -> Runs<'m> {
+        Runs {
+            with_reusable: true,
+            reusable: self.reusable.sweep(),
             ram: self.ram.sweep(),
             reservations: self.reservations.sweep(),
             carved: self.carved(),
@@ -92,8 +105,13 @@ impl<'m> MemoryMap<'m> {
         Runs {
             reservations: Entries::NONE.sweep(),
             carved: NO_FRAMES,
-            ..self.runs()
+            ..self.runs_with_reusable()
         }
+    }
+
+    /// Whether any entry is a reusable one.
+    pub(crate) fn has_reusable(&self) -> bool {
+        self.reusable.any()
     }
 
     /// The number of usable frames.
@@ -184,6 +202,8 @@ pub struct Run {
     pub frames: FrameRange,
     /// The node that they belong to.
     pub node: NodeId,
+    /// Whether they are [reusable](Region::reusable).
+    pub reusable: bool,
 }
 
 /// The iterator of [`MemoryMap::runs`].
@@ -191,6 +211,8 @@ pub struct Run {
 pub struct Runs<'m> {
     ram: Sweep<'m>,
     reservations: Sweep<'m>,
+    reusable: Sweep<'m>,
+    with_reusable: bool,
     carved: FrameRange,
     page_size: PageSize,
     /// Every address below this has been read.
@@ -198,12 +220,15 @@ pub struct Runs<'m> {
 }
 
 impl Runs<'_> {
-    /// The node of the byte at `position` if it is usable, and the next address where that may
-    /// change.
-    fn probe(&mut self) -> (Option<NodeId>, u64) {
+    /// The node of the byte at `position` if it is usable and whether it is reusable, and the next
+    /// address where that may change.
+    fn probe(&mut self) -> (Option<(NodeId, bool)>, u64) {
         let (ram, ram_until) = self.ram.at(self.position);
         let (reserved, until) = self.reservations.at(self.position);
-        let (mut node, mut until) = (ram.filter(|_| reserved.is_none()), until.min(ram_until));
+        let (lent, lent_until) = self.reusable.at(self.position);
+        let open = reserved.is_none() && (self.with_reusable || lent.is_none());
+        let mut node = ram.filter(|_| open).map(|node| (node, lent.is_some()));
+        let mut until = until.min(ram_until).min(lent_until);
         let start = self.page_size.address_of(self.carved.start());
         let end = self.page_size.address_of(self.carved.end());
         if self.position < start {
@@ -228,8 +253,12 @@ impl Iterator for Runs<'_> {
                 let first = usize::try_from(start.div_ceil(size.bytes() as u64));
                 let end = size.frame_at(self.position).map_or(0, Frame::number);
                 let frames = FrameRange::from(first.unwrap_or(usize::MAX)..end);
-                if let Some(node) = current.filter(|_| !frames.is_empty()) {
-                    return Some(Run { frames, node });
+                if let Some((node, reusable)) = current.filter(|_| !frames.is_empty()) {
+                    return Some(Run {
+                        frames,
+                        node,
+                        reusable,
+                    });
                 }
                 (start, current) = (self.position, node);
             }

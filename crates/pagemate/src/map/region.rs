@@ -4,10 +4,12 @@ use core::ops::Range;
 
 use crate::units::NodeId;
 
+const REUSABLE: u32 = 0x100;
+
 /// One entry of a memory map, in bytes.
 ///
 /// So that C can lend an array of them, it is laid out as two `u64`, the start and the end, and two
-/// `u32`, the node and a 1 for a reservation. Any bits make a valid value.
+/// `u32`, the node and a 1 for a reservation or 0x100 for reusable memory. Any bits make a valid value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Region {
@@ -43,18 +45,38 @@ impl Region {
         }
     }
 
+    /// Addresses whose RAM is lent to movable requests only, until a driver
+    /// [claims](crate::Memory::claim_reusable) it. Other entries say that it is RAM, and of which
+    /// node. To all but [`Memory`](crate::Memory) it is a reservation.
+    pub const fn reusable(bytes: Range<u64>) -> Self {
+        Self {
+            reserved: REUSABLE,
+            ..Self::reserved(bytes)
+        }
+    }
+
+    /// Whether it was made by [`reusable`](Self::reusable).
+    pub const fn is_reusable(&self) -> bool {
+        self.reserved == REUSABLE
+    }
+
     /// The addresses that the entry covers.
     pub const fn bytes(&self) -> Range<u64> {
         self.start..self.end
     }
 
-    /// The node of usable RAM; `None` for a reservation.
+    /// The node of usable RAM; `None` for a reservation or a reusable range.
     pub const fn node(&self) -> Option<NodeId> {
         if self.reserved == 0 {
             NodeId::new(self.node as usize)
         } else {
             None
         }
+    }
+
+    /// Whether `next` says the same of the addresses that follow.
+    pub(super) const fn goes_on_with(&self, next: &Self) -> bool {
+        self.end == next.start && self.node == next.node && self.reserved == next.reserved
     }
 
     /// The same, with another end.

@@ -8,18 +8,23 @@ use core::ops::Range;
 use super::Region;
 use crate::units::NodeId;
 
-/// RAM and reservations are read apart, so that each needs to be sorted only among its like.
+/// The kinds are read apart, so that each needs to be sorted only among its like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Ram,
     Reserved,
+    Reusable,
 }
 
 impl Kind {
     /// The addresses of `region`, if it is of this kind and has any.
     fn bytes(self, region: &Region) -> Option<Range<u64>> {
-        let is_mine = region.node().is_some() == (self == Self::Ram);
-        Some(region.bytes()).filter(|bytes| is_mine && !bytes.is_empty())
+        let kind = match region.node() {
+            Some(_) => Self::Ram,
+            None if region.is_reusable() => Self::Reusable,
+            None => Self::Reserved,
+        };
+        Some(region.bytes()).filter(|bytes| kind == self && !bytes.is_empty())
     }
 }
 
@@ -39,6 +44,7 @@ impl<'m> Entries<'m> {
         sorted: (0, 0),
     };
 
+    #[inline(never)]
     pub(super) fn new(regions: &'m [Region], kind: Kind) -> Self {
         let (mut sorted, mut most) = ((0, 0), 0);
         let (mut first, mut count, mut floor) = (0, 0, 0);
@@ -58,6 +64,10 @@ impl<'m> Entries<'m> {
             kind,
             sorted,
         }
+    }
+
+    pub(super) fn any(&self) -> bool {
+        self.regions.iter().any(|it| self.kind.bytes(it).is_some())
     }
 
     pub(super) const fn sweep(self) -> Sweep<'m> {
@@ -84,6 +94,7 @@ pub(super) struct Sweep<'m> {
 impl Sweep<'_> {
     /// The node of the first entry that covers `address`, and the next address where that may
     /// change. Reservations read as node 0. No call asks for a lower address than the one before.
+    #[inline(never)]
     pub(super) fn at(&mut self, address: u64) -> (Option<NodeId>, u64) {
         let Entries {
             regions,

@@ -46,6 +46,7 @@ mod background;
 mod hooked;
 mod hotplug;
 mod migrate;
+mod reusable;
 mod spare;
 
 mod engine;

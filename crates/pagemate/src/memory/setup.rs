@@ -229,7 +229,7 @@ impl<'m, P: Platform> Builder<'m, P> {
     fn sizes(&self) -> Result<Sizes, Error> {
         let nodes = self.count_nodes();
         self.validate(nodes)?;
-        let zoning = Zoning::new(self.limits, self.map.page_size())?;
+        let zoning = Zoning::new(self.limits.for_map(&self.map), self.map.page_size())?;
         let zones = nodes * zoning.per_node();
 
         let managed = self.count_frames(&zoning, zones)?;
@@ -270,7 +270,8 @@ impl<'m, P: Platform> Builder<'m, P> {
     /// The usable frames, unless a zone has too many.
     #[inline(never)] // As `carve_table`.
     fn count_frames(&self, zoning: &Zoning, zones: usize) -> Result<usize, Error> {
-        let (managed, page_size) = (self.map.usable_frames(), self.map.page_size());
+        let managed: usize = self.parts(zoning).by_ref().map(|it| it.frames.len()).sum();
+        let page_size = self.map.page_size();
         if check_zone_size(managed as u64, page_size).is_err() {
             for zone in 0..zones {
                 let parts = &mut self.parts(zoning);
@@ -346,7 +347,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// The usable frames, by zone.
     fn parts<'z>(&self, zoning: &'z Zoning) -> Parts<'z, 'm> {
-        zoning.parts(self.map.runs())
+        zoning.parts(self.map.runs_with_reusable())
     }
 
     /// The sections that cover the usable frames.

@@ -37,6 +37,14 @@ pub struct ZoneLimits {
 }
 
 impl ZoneLimits {
+    /// With a Movable zone, if `map` has reusable memory for one.
+    pub(super) fn for_map(mut self, map: &MemoryMap<'_>) -> Self {
+        if self.movable.is_none() && map.has_reusable() {
+            self.movable = Some(u64::MAX);
+        }
+        self
+    }
+
     /// All memory is Normal.
     pub const NONE: Self = Self {
         dma: None,
@@ -165,7 +173,7 @@ impl Zoning {
     }
 
     /// The frames of the zones from `kinds`, if there are such zones.
-    fn frames_of(&self, kinds: RangeInclusive<ZoneKind>) -> FrameRange {
+    pub(super) fn frames_of(&self, kinds: RangeInclusive<ZoneKind>) -> FrameRange {
         let zones = self
             .kinds
             .iter()
@@ -182,7 +190,11 @@ impl Zoning {
 
     /// Cuts `frames` of `node` at the limits.
     pub(super) fn split(&self, node: NodeId, frames: FrameRange) -> impl Iterator<Item = Part> {
-        let mut rest = Run { frames, node };
+        let mut rest = Run {
+            frames,
+            node,
+            reusable: false,
+        };
         core::iter::from_fn(move || self.split_off(&mut rest))
     }
 
@@ -190,7 +202,12 @@ impl Zoning {
     #[inline(never)]
     fn split_off(&self, run: &mut Run) -> Option<Part> {
         let mut zones = self.kinds.iter().take(self.count).enumerate();
-        let (index, &(_, bounds)) = zones.find(|(_, it)| it.1.contains(run.frames.start()))?;
+        let (mut index, &(_, mut bounds)) =
+            zones.find(|(_, it)| it.1.contains(run.frames.start()))?;
+        if run.reusable {
+            // The Movable zone takes it wherever it lies, and not a frame more.
+            (index, bounds) = (self.count - 1, run.frames);
+        }
         let (frames, zone) = (
             run.frames.intersection(bounds),
             run.node.index() * self.count + index,
@@ -209,7 +226,11 @@ impl Zoning {
         let mut parts = Parts {
             zoning: self,
             runs,
-            rest: Run { frames, node },
+            rest: Run {
+                frames,
+                node,
+                reusable: false,
+            },
             coming: None,
         };
         parts.next();

@@ -19,6 +19,7 @@ mod refusals;
 mod reporting;
 mod reports;
 mod reserves;
+mod reusable;
 mod shrinkers;
 mod slow_path;
 mod stalls;

@@ -43,7 +43,7 @@ pub(super) fn read(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Layout, S
         push(regions, Region::reserved(bytes))?;
     }
     if let Some(parent) = root.child("reserved-memory") {
-        read_reservations(parent, widths, regions, warnings)?;
+        read_reservations(parent, widths, regions, &mut layout.reusable, warnings)?;
     }
 
     let highest = layout.regions.iter().filter_map(Region::node).max();
@@ -138,6 +138,7 @@ fn read_reservations(
     parent: &Node<'_>,
     root_widths: Widths,
     regions: &mut Vec<Region>,
+    reusable: &mut Vec<Region>,
     warnings: &mut Vec<String>,
 ) -> Result<(), String> {
     let widths = Widths::of(parent, root_widths)?;
@@ -151,7 +152,13 @@ fn read_reservations(
     for node in &parent.children {
         // CMA: the page allocator lends these pages out until the device needs them.
         let is_pool = node.texts("compatible").any(|it| it == b"shared-dma-pool");
-        if !is_enabled(node) || is_pool && node.has("reusable") && !node.has("no-map") {
+        if !is_enabled(node) {
+            continue;
+        }
+        if is_pool && node.has("reusable") && !node.has("no-map") {
+            for bytes in widths.ranges(node, "reg", warnings)? {
+                push(reusable, Region::reusable(bytes))?;
+            }
             continue;
         }
         if !node.has("reg") && node.has("size") {

@@ -102,6 +102,10 @@ fn reservations_and_disabled_nodes_are_left_out_and_cma_is_not() {
     assert_eq!(runs(&bytes), expected);
     let map = read(&bytes).unwrap();
     assert_eq!(map.layout.distances, [10, 32, 32, 10]);
+    assert_eq!(
+        map.layout.reusable,
+        [pagemate::Region::reusable(0x6000..0x7000)]
+    );
     assert!(matches!(&map.warnings[..], [only] if only.contains("`pool`")));
 }
 

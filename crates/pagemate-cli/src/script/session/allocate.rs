@@ -3,7 +3,7 @@
 use std::alloc::Layout as Object;
 use std::ops::Range;
 
-use pagemate::{Error as Refusal, NodeSet, Request, ZoneKind};
+use pagemate::{Error as Refusal, FrameRange, NodeSet, Request, ZoneKind};
 
 use super::{Done, Session, refused};
 use crate::error::{Error, Result};
@@ -29,9 +29,18 @@ impl<'a> Session<'a> {
         repeat: Repeat,
     ) -> Result<Done> {
         let request = self.request(alloc);
+        let lender = self.machine.memory().filter(|_| alloc.claim);
+        if alloc.claim && lender.is_none() {
+            let (_, refusal) = self.only_on_zones("claim reusable memory");
+            return Ok((Effect::Allocated(Vec::new()), refusal));
+        }
         let free = self.machine.engine().free_frames();
         self.ensure_room(repeat, free.checked_div(request.count()).unwrap_or(0))?;
         self.repeat(name, Kind::Pages(alloc.migrate_type), repeat, |session| {
+            if let Some(memory) = lender {
+                let first = memory.claim_reusable(request, session.log)?;
+                return Ok(session.addresses(FrameRange::new(first, request.count())));
+            }
             let mut frames = session.machine.engine_mut().alloc(request);
             if frames.is_err() && session.shrink_heap() {
                 frames = session.machine.engine_mut().alloc(request);

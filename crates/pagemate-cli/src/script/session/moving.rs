@@ -142,7 +142,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn only_on_zones(&self, deed: &str) -> Done {
+    pub(super) fn only_on_zones(&self, deed: &str) -> Done {
         let engine = self.machine.name();
         refused(format_args!(
             "the {engine} engine cannot {deed}; the zones engine can"

@@ -22,6 +22,23 @@ fn report_tells_only_of_what_was_used_since() {
     assert!(error(&super::rows("list", "ram 64M;report")[0]).contains("zones"));
 }
 
+#[test]
+fn reusable_memory_is_lent_until_it_is_claimed() {
+    let script = "ram 64M;reusable 32M..48M;pinned = alloc 1 until-full;free pinned;\
+                  cache = alloc 1 movable times 5000;dma = alloc 16M claim;alloc 1 claim;\
+                  free dma;free cache;expect free 64M;check";
+    let rows = rows(script);
+    assert_eq!(addresses(&rows[0]).len(), 48 * 256);
+    assert_eq!(
+        (addresses(&rows[3]), count(&rows[3], "pages_moved")),
+        (vec![32 * MIB], 4096)
+    );
+    assert!(error(&rows[4]).contains("out of memory"));
+    assert!(
+        error(&super::rows("list", "ram 64M;reusable 0..4M;alloc 1 claim")[0]).contains("zones")
+    );
+}
+
 const CHEQUERED: &str = "ram 64M;cache = alloc 1 movable until-full;free cache every 2";
 
 #[test]
