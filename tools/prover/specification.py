@@ -209,22 +209,30 @@ def place_run(
     return (found == 1).implies(within, first & (word(1) << align) - 1 == 0, ~crosses)
 
 
-# The state byte. Migrate types are 1 to 3, and a block's order is at most 18.
+# The state byte. Migrate types are 1 to 3. A shape is the code of a length, or marks a long run.
 
 STATE = "struct State"
 CALLER = "let caller = if heap { Caller::Heap } else { Caller::User };"
-SHAPE = """match state.shape() {
-    Shape::Block(order) => order.get(), Shape::Run => 30, Shape::Tail => 31, _ => 99
-}"""
-RUN, TAIL, UNOWNED = 30, 31, 99
-
-
-def is_shape(shape: Word) -> Truth:
-    return (shape <= 18) | (shape == RUN) | (shape == TAIL)
+LENGTHS = [1 << order for order in range(19)] + [3, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15]
+UNOWNED = 99
 
 
 def state_byte(heap: Word, shape: Word, kind: Word) -> Word:
     return heap << 7 | shape << 2 | kind
+
+
+@Proof(
+    "struct Size",
+    "|count: usize| (Size::of(count).code(), Size::of(count).frames())",
+    Fault("of_order", "() > Self", "() >= Self"),
+)
+def length_codes(call: Call, count: Word) -> Truth:
+    """Each of the lengths has its own code and reads back. Any other gets code 31, and length 0."""
+    code, frames = call()
+    expected = word(31)
+    for index, length in enumerate(LENGTHS):
+        expected = either(count == length, index, expected)
+    return (code == expected) & (frames == either(code == 31, 0, count))
 
 
 @Proof(
@@ -233,12 +241,16 @@ def state_byte(heap: Word, shape: Word, kind: Word) -> Word:
         {CALLER}
         let kinds = [MigrateType::Unmovable, MigrateType::Movable, MigrateType::Reclaimable];
         let owner = Owner::new(kinds[kind as usize - 1], caller);
-        match shape {{ 30 => State::run(owner), 31 => State::tail(owner), _ => State::block(shape, owner) }}.0
+        match shape {{
+            30 => State::run(owner).0,
+            31 => State::tail(owner).0,
+            _ => State::block(Size::from_code(shape), owner).0,
+        }}
     }}""",
     Fault("tail", "TAIL", "RUN"),
 )
 def encode_state(call: Call, heap: Word, shape: Word, kind: Word) -> Truth:
-    call.given(is_shape(shape), kind.between(1, 3))
+    call.given(shape < 32, kind.between(1, 3))
     [byte] = call()
     return byte == state_byte(heap, shape, kind)
 
@@ -246,35 +258,36 @@ def encode_state(call: Call, heap: Word, shape: Word, kind: Word) -> Truth:
 @Proof(
     STATE,
     f"""|byte: u8| {{
-        let (state, owner) = (State(byte), State(byte).owner());
-        (owner.caller() == Caller::Heap, {SHAPE}, owner.migrate_type() as u8, owner.pins())
+        let shape = match State(byte).shape() {{
+            Shape::Block(size) if size.frames() > 0 => size.code(),
+            Shape::Block(_) => u8::MAX,
+            Shape::Run => 30,
+            Shape::Tail => 31,
+            _ => {UNOWNED},
+        }};
+        let owner = State(byte).owner();
+        (owner.caller() == Caller::Heap, shape, owner.migrate_type() as u8, owner.pins())
     }}""",
-    Fault("order", "& 31", "& 15"),
+    Fault("size", ">> 2", ">> 3"),
 )
 def decode_state(call: Call, byte: Word) -> Truth:
     """A byte reads as what was encoded, and no other byte reads as an allocation."""
     heap, shape, kind, pins = call()
-    owned = (byte & 3 != 0) & is_shape(byte >> 2 & 31)
-    same = every(is_shape(shape), byte == state_byte(heap, shape, kind), (pins == 0).iff(kind == 2))
+    owned = byte & 3 != 0
+    same = every(shape < 32, byte == state_byte(heap, shape, kind), (pins == 0).iff(kind == 2))
     return owned.implies(same) & (~owned).implies(shape == UNOWNED)
 
 
 @Proof(
     STATE,
-    f"""|byte: u8, heap: bool, order: u32| {{
-        {CALLER}
-        let cached = State(byte).cache_class(caller) < State::CACHE_CLASSES;
-        (State(byte).is_block(Order::saturating(order), caller), cached)
-    }}""",
-    Fault("is_block", "< TYPE_BITS", "<= TYPE_BITS"),
+    f"|byte: u8, heap: bool| {{ {CALLER} (State(byte).class(caller), State::CLASSES) }}",
+    Fault("class", "^", "|"),
 )
-def free_checks_state(call: Call, byte: Word, heap: Word, order: Word) -> Truth:
-    """The fast paths of a free take only a block of the right order, from the right caller."""
-    call.given(order <= 18)
-    is_block, cached = call()
-    right = some(*(byte == state_byte(heap, order, word(kind)) for kind in (1, 2, 3)))
-    small = (byte >> 7 == heap) & (byte >> 2 & 31 < 4)
-    return (is_block == 1).iff(right) & (cached == 1).iff(small)
+def free_checks_state(call: Call, byte: Word, heap: Word) -> Truth:
+    """A free finds a class only in a byte of its own caller: that of the shape and the type."""
+    found, classes = call()
+    own = byte >> 7 == heap
+    return (found < classes).iff(own) & own.implies(found == byte & 127)
 
 
 # Size classes and slots.
