@@ -13,7 +13,7 @@ use core::iter::Peekable;
 
 use crate::error::{Error, Limit};
 use crate::units::{Frame, FrameRange, NodeId, PageSize};
-use sweep::{Entries, Kind, Sweep};
+use sweep::{Kind, Sorted, Sweep};
 
 /// A memory map as firmware gives it: unsorted, overlapping and unaligned.
 ///
@@ -36,9 +36,10 @@ use sweep::{Entries, Kind, Sweep};
 /// ```
 #[derive(Clone, Copy, Debug)]
 pub struct MemoryMap<'m> {
-    ram: Entries<'m>,
-    reservations: Entries<'m>,
-    reusable: Entries<'m>,
+    regions: &'m [Region],
+    ram: Sorted,
+    reservations: Sorted,
+    reusable: Sorted,
     page_size: PageSize,
     /// A further reservation, made by [`MemoryMap::carve`].
     carved: Option<FrameRange>,
@@ -60,9 +61,10 @@ impl<'m> MemoryMap<'m> {
             return Err(Error::Limit(Limit::AddressWidth));
         }
         Ok(Self {
-            ram: Entries::new(regions, Kind::Ram),
-            reservations: Entries::new(regions, Kind::Reserved),
-            reusable: Entries::new(regions, Kind::Reusable),
+            regions,
+            ram: Sorted::find(regions, Kind::Ram),
+            reservations: Sorted::find(regions, Kind::Reserved),
+            reusable: Sorted::find(regions, Kind::Reusable),
             page_size,
             carved: None,
         })
@@ -76,20 +78,27 @@ impl<'m> MemoryMap<'m> {
     /// The usable frames, sorted, each run as long as can be. [Reusable](Region::reusable) ones are
     /// not among them.
     pub const fn runs(&self) -> Runs<'m> {
-        Runs {
-            with_reusable: false,
-            ..self.runs_with_reusable()
-        }
+        self.runs_of(Scope::Usable)
     }
 
     /// The same with the reusable frames: all that a [`Memory`](crate::Memory) manages.
     pub const fn runs_with_reusable(&self) -> Runs<'m> {
+        self.runs_of(Scope::Reusable)
+    }
+
+    #[inline(never)]
+    const fn runs_of(&self, scope: Scope) -> Runs<'m> {
         Runs {
-            with_reusable: true,
+            scope,
+            regions: self.regions,
             reusable: self.reusable.sweep(),
             ram: self.ram.sweep(),
             reservations: self.reservations.sweep(),
-            carved: self.carved(),
+            carved: if matches!(scope, Scope::Present) {
+                NO_FRAMES
+            } else {
+                self.carved()
+            },
             page_size: self.page_size,
             position: 0,
         }
@@ -102,21 +111,23 @@ impl<'m> MemoryMap<'m> {
 
     /// As [`runs`](Self::runs), but of all RAM, reserved or not.
     pub(crate) const fn present_runs(&self) -> Runs<'m> {
-        Runs {
-            reservations: Entries::NONE.sweep(),
-            carved: NO_FRAMES,
-            ..self.runs_with_reusable()
-        }
+        self.runs_of(Scope::Present)
     }
 
     /// Whether any entry is a reusable one.
     pub(crate) fn has_reusable(&self) -> bool {
-        self.reusable.any()
+        self.regions.iter().any(Region::is_reusable)
     }
 
     /// The number of usable frames.
     pub fn usable_frames(&self) -> usize {
         self.runs().map(|run| run.frames.len()).sum()
+    }
+
+    /// The same with the reusable ones.
+    #[inline(never)]
+    pub(crate) fn frames_with_reusable(&self) -> usize {
+        self.runs_with_reusable().map(|run| run.frames.len()).sum()
     }
 
     /// Takes room for `bytes` of metadata from the front of the first run that has it. Returns
@@ -206,13 +217,22 @@ pub struct Run {
     pub reusable: bool,
 }
 
+/// Which RAM a pass over a map is to show. Each has what those before it have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Scope {
+    Usable,
+    Reusable,
+    Present,
+}
+
 /// The iterator of [`MemoryMap::runs`].
 #[derive(Clone, Debug)]
 pub struct Runs<'m> {
-    ram: Sweep<'m>,
-    reservations: Sweep<'m>,
-    reusable: Sweep<'m>,
-    with_reusable: bool,
+    regions: &'m [Region],
+    ram: Sweep,
+    reservations: Sweep,
+    reusable: Sweep,
+    scope: Scope,
     carved: FrameRange,
     page_size: PageSize,
     /// Every address below this has been read.
@@ -223,10 +243,15 @@ impl Runs<'_> {
     /// The node of the byte at `position` if it is usable and whether it is reusable, and the next
     /// address where that may change.
     fn probe(&mut self) -> (Option<(NodeId, bool)>, u64) {
-        let (ram, ram_until) = self.ram.at(self.position);
-        let (reserved, until) = self.reservations.at(self.position);
-        let (lent, lent_until) = self.reusable.at(self.position);
-        let open = reserved.is_none() && (self.with_reusable || lent.is_none());
+        let (ram, ram_until) = self.ram.at(self.regions, Kind::Ram, self.position);
+        let (reserved, until) = self
+            .reservations
+            .at(self.regions, Kind::Reserved, self.position);
+        let (lent, lent_until) = self
+            .reusable
+            .at(self.regions, Kind::Reusable, self.position);
+        let open = self.scope == Scope::Present
+            || reserved.is_none() && (self.scope == Scope::Reusable || lent.is_none());
         let mut node = ram.filter(|_| open).map(|node| (node, lent.is_some()));
         let mut until = until.min(ram_until).min(lent_until);
         let start = self.page_size.address_of(self.carved.start());

@@ -28,24 +28,13 @@ impl Kind {
     }
 }
 
-/// The entries of one kind in a list.
+/// The ends of the stretch of a list that has the most entries of one kind sorted by start.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Entries<'m> {
-    regions: &'m [Region],
-    kind: Kind,
-    /// The ends of the stretch of the list that has the most of them sorted by start.
-    sorted: (usize, usize),
-}
+pub(super) struct Sorted(usize, usize);
 
-impl<'m> Entries<'m> {
-    pub(super) const NONE: Self = Self {
-        regions: &[],
-        kind: Kind::Reserved,
-        sorted: (0, 0),
-    };
-
+impl Sorted {
     #[inline(never)]
-    pub(super) fn new(regions: &'m [Region], kind: Kind) -> Self {
+    pub(super) fn find(regions: &[Region], kind: Kind) -> Self {
         let (mut sorted, mut most) = ((0, 0), 0);
         let (mut first, mut count, mut floor) = (0, 0, 0);
         for (index, region) in regions.iter().enumerate() {
@@ -59,60 +48,56 @@ impl<'m> Entries<'m> {
                 (sorted, most) = ((first, index + 1), count);
             }
         }
-        Self {
-            regions,
-            kind,
-            sorted,
-        }
+        Self(sorted.0, sorted.1)
     }
 
-    pub(super) fn any(&self) -> bool {
-        self.regions.iter().any(|it| self.kind.bytes(it).is_some())
-    }
-
-    pub(super) const fn sweep(self) -> Sweep<'m> {
+    pub(super) const fn sweep(self) -> Sweep {
         Sweep {
-            entries: self,
-            cursor: self.sorted.0,
-            stray: None,
+            sorted: self,
+            cursor: self.0,
+            stray: NO_ENTRY,
             strays_until: 0,
         }
     }
 }
 
-/// A pass over [`Entries`].
+/// An index that no list has.
+const NO_ENTRY: usize = usize::MAX;
+
+/// A pass over the entries of one kind. Set-up has several on a small stack, so it holds no list.
 #[derive(Clone, Debug)]
-pub(super) struct Sweep<'m> {
-    entries: Entries<'m>,
+pub(super) struct Sweep {
+    sorted: Sorted,
     /// The first entry of the sorted stretch that the sweep has not left behind.
     cursor: usize,
     /// The first entry outside that stretch that covers the addresses up to `strays_until`.
-    stray: Option<usize>,
+    stray: usize,
     strays_until: u64,
 }
 
-impl Sweep<'_> {
+impl Sweep {
     /// The node of the first entry that covers `address`, and the next address where that may
     /// change. Reservations read as node 0. No call asks for a lower address than the one before.
     #[inline(never)]
-    pub(super) fn at(&mut self, address: u64) -> (Option<NodeId>, u64) {
-        let Entries {
-            regions,
-            kind,
-            sorted: (first, end),
-        } = self.entries;
+    pub(super) fn at(
+        &mut self,
+        regions: &[Region],
+        kind: Kind,
+        address: u64,
+    ) -> (Option<NodeId>, u64) {
+        let Sorted(first, end) = self.sorted;
         let ahead = |index: usize| {
             let bytes = kind.bytes(regions.get(index)?)?;
             (bytes.end > address).then_some(bytes)
         };
         if address >= self.strays_until {
-            (self.stray, self.strays_until) = (None, u64::MAX);
+            (self.stray, self.strays_until) = (NO_ENTRY, u64::MAX);
             for index in (0..first).chain(end..regions.len()) {
                 if let Some(bytes) = ahead(index) {
                     let covers = bytes.start <= address;
                     let edge = if covers { bytes.end } else { bytes.start };
                     self.strays_until = self.strays_until.min(edge);
-                    self.stray = self.stray.or(covers.then_some(index));
+                    self.stray = self.stray.min(if covers { index } else { NO_ENTRY });
                 }
             }
         }
@@ -123,14 +108,14 @@ impl Sweep<'_> {
                 continue;
             };
             if bytes.start <= address {
-                covering = Some(covering.map_or(self.cursor, |stray| stray.min(self.cursor)));
+                covering = covering.min(self.cursor);
                 until = until.min(bytes.end);
             } else {
                 until = until.min(bytes.start);
             }
             break;
         }
-        let region = covering.and_then(|index| regions.get(index));
+        let region = regions.get(covering);
         (region.map(|it| it.node().unwrap_or_default()), until)
     }
 }

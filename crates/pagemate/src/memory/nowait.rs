@@ -48,8 +48,12 @@ impl<'a, P: Platform> Memory<'a, P> {
             return Ok(frame);
         }
         let mut result = self.try_zones(&plan);
-        let ran_out =
-            |it: &Result<_, _>| matches!(it, Err(Error::OutOfMemory(_) | Error::Occupied(_)));
+        let ran_out = |it: &Result<_, _>| {
+            matches!(
+                it,
+                Err(Error::OutOfMemory(_) | Error::Occupied(_) | Error::Busy(_))
+            )
+        };
         if ran_out(&result) && plan.effort > Effort::Opportunistic {
             let drained = self.try_drain(&plan);
             result = self.try_zones(&plan);
@@ -100,6 +104,9 @@ impl<'a, P: Platform> Memory<'a, P> {
                 if turn == turns.len() - 1 {
                     let reachable = want.within.intersection(zone.counts.span).len();
                     findings.add(plan, zone.counts.free.min(reachable), room);
+                    if let Some(outing) = zone.isolators.outing {
+                        busy = busy.and(Err(Error::Busy(outing.frame)));
+                    }
                 }
             }
         }

@@ -270,7 +270,7 @@ impl<'m, P: Platform> Builder<'m, P> {
     /// The usable frames, unless a zone has too many.
     #[inline(never)] // As `carve_table`.
     fn count_frames(&self, zoning: &Zoning, zones: usize) -> Result<usize, Error> {
-        let managed: usize = self.parts(zoning).by_ref().map(|it| it.frames.len()).sum();
+        let managed = self.map.frames_with_reusable();
         let page_size = self.map.page_size();
         if check_zone_size(managed as u64, page_size).is_err() {
             for zone in 0..zones {

@@ -69,12 +69,10 @@ fn a_cache_against_a_drain() {
 
 #[test]
 fn a_request_against_a_report() {
-    model_of(1024, 1, 2, |memory| {
-        let reporter = spawn(1, move || {
-            memory.report_free(&mut [(0..0).into()], |_| true)
-        });
-        let all = memory.alloc(Request::frames(1024)).unwrap();
-        reporter.join().unwrap();
+    model_of(1024, 1, 1, |memory| {
+        let other = spawn(1, move || memory.alloc(Request::frames(1024)));
+        memory.report_free(&mut [(0..0).into()], |_| true);
+        let all = other.join().unwrap().unwrap();
         assert_eq!(memory.reported_frames(), 0);
         memory.free(all).unwrap();
     });

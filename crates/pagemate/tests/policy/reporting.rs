@@ -132,6 +132,7 @@ fn the_reporter_itself_finds_half_of_memory_and_is_then_told_to_try_again() {
         );
         for request in [Request::FRAME, NO_WAIT] {
             assert!(matches!(memory.alloc(request), Err(Error::Busy(_))));
+            assert!(matches!(memory.try_alloc(request), Err(Error::Busy(_))));
         }
         true
     };
