@@ -203,15 +203,17 @@ impl Request {
     /// `count` frames, up to a block of the top order. A power of two is aligned to itself.
     #[inline]
     pub const fn frames(count: usize) -> Self {
-        let align = if count.is_power_of_two() {
-            count.ilog2()
-        } else {
-            0
+        let plain = Size::of(count);
+        let align = match count {
+            // No branch depends on which short length it is.
+            ..=16 => plain.order() * (plain.code() as u32 == plain.order()) as u32,
+            _ if count.is_power_of_two() => count.ilog2(),
+            _ => 0,
         };
         Self {
             count,
             align: Order::saturating(align),
-            plain: Size::of(count),
+            plain,
             ..Self::FRAME
         }
     }

@@ -45,6 +45,10 @@ unsafe impl PageSource for Booked<'_> {
         self.0.platform()
     }
 
+    fn node_of_cpu(&self, cpu: pagemate::CpuId) -> pagemate::NodeId {
+        self.0.node_of_cpu(cpu)
+    }
+
     fn take_pages(&self, request: Request) -> Result<Frame, Refusal> {
         let first = self.0.take_pages(request)?;
         let pages = FrameRange::new(first, request.count());

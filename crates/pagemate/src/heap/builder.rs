@@ -113,7 +113,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         let ranges = || self.map.ranges();
         let map = PageMap::new(self.map.page_size(), self.direct_map, ranges, carver)?;
         Ok(Heap {
-            classes: Classes::new(source.platform(), plan, self.align(), carver)?,
+            classes: Classes::new(&source, plan, self.align(), carver)?,
             terms: self.settings.terms,
             plan,
             registry: Registry::new(source.platform()),
@@ -140,10 +140,17 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         let memory = pages
             .saturating_mul(page_size.bytes())
             .max(settings.expected_bytes);
+        let mut cpus = settings.cpus_for(memory)?;
+        if cpus.count > 1 {
+            cpus.nodes = self
+                .map
+                .runs()
+                .fold(1, |nodes, run| nodes.max(run.node.index() + 1));
+        }
         Ok(Plan {
             policy: SlabPolicy::new(page_size, memory),
             memory,
-            cpus: settings.cpus_for(memory)?,
+            cpus,
             debug: settings.debug,
         })
     }

@@ -4,7 +4,7 @@ use super::Plan;
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver};
-use crate::slab::{Capacity, Contents, Shape, SlabCache, SlabPolicy, Stock};
+use crate::slab::{Capacity, Contents, PageSource, Shape, SlabCache, SlabPolicy, Stock};
 
 /// Every class from here up is aligned to this, as C's `malloc` must be.
 pub(super) const BASIC_ALIGN: usize = 16;
@@ -56,18 +56,22 @@ impl<'a, P: Platform> Classes<'a, P> {
     /// What [`new`](Self::new) carves.
     pub(super) fn budget(plan: Plan, largest_align: usize) -> Budget {
         let capacities = shapes(plan, largest_align).map(|shape| plan.capacity(&shape));
-        Stock::<P>::budget(Budget::default(), capacities.clone())
-            .slice::<SlabCache<P>>(capacities.count())
+        let (count, budget) = (
+            capacities.clone().count(),
+            Stock::<P>::budget(Budget::default(), capacities),
+        );
+        SlabCache::<P>::budget_for_nodes(budget, count, plan.cpus.nodes)
+            .slice::<SlabCache<P>>(count)
             .slice::<&SlabCache<P>>(plan.policy.largest_object() / ROW_BYTES)
     }
 
     pub(super) fn new(
-        platform: &P,
+        source: &impl PageSource<Platform = P>,
         plan: Plan,
         largest_align: usize,
         carver: &mut Carver<'a>,
     ) -> Result<Self, Error> {
-        let mut shapes = shapes(plan, largest_align);
+        let (platform, mut shapes) = (source.platform(), shapes(plan, largest_align));
         let capacities = shapes.clone().map(|shape| plan.capacity(&shape));
         let stock = &mut Stock::new(platform, capacities, carver)?;
         let missing = Error::Limit(Limit::AddressWidth);
@@ -75,6 +79,9 @@ impl<'a, P: Platform> Classes<'a, P> {
             let shape = shapes.next().ok_or(missing)?;
             SlabCache::new(platform, shape, plan.capacity(&shape), None, stock)
         })?;
+        for class in all {
+            class.settle_on_nodes(source, plan.capacity(&class.shape), stock, carver)?;
+        }
         let rows = plan.policy.largest_object() / ROW_BYTES;
         let table = carver.nested_slice(rows, |_, row| {
             let too_small = all.partition_point(|class| class.shape.size() <= row * ROW_BYTES);

@@ -375,6 +375,11 @@ impl<'a, S: PageSource> Heap<'a, S> {
         let address = object.addr().get();
         // SAFETY: the object keeps its cache alive, and the caller gives it up.
         unsafe {
+            // The fast paths know only the longest range.
+            let map = &self.supply.map;
+            if map.spot_nearby(address).is_none() && self.push(map.spot(address), object) {
+                return Ok(());
+            }
             match self.home_of(address)? {
                 Home::Slab(cache) => cache.free(&self.supply, object),
                 Home::Large => self.free_large(address),

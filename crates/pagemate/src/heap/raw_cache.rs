@@ -101,6 +101,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let capacity = heap.plan.capacity(&shape);
         let budget = Budget::default().slice::<F>(1).slice::<Identity>(1);
         let budget = Stock::<S::Platform>::budget(budget, once(capacity));
+        let budget = SlabCache::<S::Platform>::budget_for_nodes(budget, 1, capacity.nodes());
         let bytes = budget.slice::<Named<S::Platform>>(1).bytes()?;
 
         let home = heap.alloc(bytes)?;
@@ -118,6 +119,9 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let stock = &mut Stock::new(platform, once(capacity), carver)?;
         let cache = SlabCache::new(platform, shape, capacity, Some(identity), stock)?;
         let named = carver.one(Named::new(cache, home.addr().get()))?;
+        named
+            .cache
+            .settle_on_nodes(heap.source(), capacity, stock, carver)?;
         let named = NonNull::from(heap.registry.add(platform, named));
         Ok(Self { heap, named })
     }
@@ -237,7 +241,7 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         // SAFETY: the object keeps its cache alive, and the caller gives it up.
         let owner = unsafe {
             match self.heap.home_of(address)? {
-                Home::Slab(cache) if ptr::eq(cache, self.cache()) => {
+                Home::Slab(cache) if self.cache().includes(cache) => {
                     return cache.free(supply, object);
                 }
                 Home::Slab(other) => Some(other.name()),

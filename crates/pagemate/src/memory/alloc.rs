@@ -65,16 +65,21 @@ impl<P: Platform> Memory<'_, P> {
     /// that was borrowed from another node.
     #[inline(never)]
     fn alloc_plain(&self, state: State) -> Option<Frame> {
-        let (id, size, owner) = (StackId::serving(state), state.size(), state.owner());
+        let id = StackId::serving(state);
         if let Some(cache) = self.caches.local(&self.platform, &self.shared.gate) {
-            if cache.held(id).is_empty() {
-                self.refill(&cache, id);
+            if cache.held(id).is_empty() && !self.refill(&cache, id) {
+                return pop(&cache, StackId::borrowed(state)?, state);
             }
-            if cache.room(id) > 0 && id.is_small() || !cache.held(id).is_empty() {
-                return pop(&cache, id, state)
-                    .or_else(|| pop(&cache, StackId::borrowed(state)?, state));
+            if let Some(frame) = pop(&cache, id, state) {
+                return Some(frame);
             }
         }
+        self.alloc_uncached(state)
+    }
+
+    #[inline(never)]
+    fn alloc_uncached(&self, state: State) -> Option<Frame> {
+        let (size, owner) = (state.size(), state.owner());
         (size.order() <= self.top_order().get()).then_some(())?;
         let class = default_class(owner.migrate_type());
         self.local_zones(self.local_node(), class).find_map(|zone| {

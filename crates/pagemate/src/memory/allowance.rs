@@ -9,6 +9,8 @@ pub(super) const MAX_BATCH: usize = 64;
 const LEAST_USEFUL_BATCH: usize = 16;
 /// The batches that a stack of small blocks holds.
 pub(super) const BATCHES: usize = 4;
+/// No stack ever holds more blocks.
+pub(super) const DEEPEST: usize = PLACES_A_BATCH * MAX_BATCH / 2;
 /// The places that the small blocks of every order and type can use, in batches.
 const PLACES_A_BATCH: usize = 28;
 /// All caches together hold at most this part of memory.
@@ -140,7 +142,12 @@ impl Allowance {
         self.places > 0
     }
 
-    /// The most blocks that a stack holds.
+    /// The most blocks that a stack holds, even one of small blocks whose CPU works in bursts.
+    pub(super) fn utmost_depth(self, id: StackId) -> usize {
+        (self.places / 2).min(self.frames / 2) >> id.size().order()
+    }
+
+    /// The blocks that a stack holds once it is grown.
     #[inline]
     pub(super) fn depth(self, id: StackId) -> usize {
         let frames = id.size().frames();
@@ -148,8 +155,8 @@ impl Allowance {
             _ if id.0 >= StackId::COUNT => return 0,
             Role::Leaving => (self.small_batch(id), self.frames / 4),
             _ if id.is_small() => (BATCHES * self.small_batch(id), self.frames / 2),
-            _ if frames <= 16 => (self.batch / 2, self.frames / 8),
-            _ if (..=512).contains(&frames) => (self.batch / 4, self.frames / 2),
+            _ if frames <= 16 => (self.batch, self.frames / 8),
+            _ if (..=512).contains(&frames) => (self.batch / 2, self.frames / 2),
             _ => return 0,
         };
         blocks
@@ -164,7 +171,7 @@ impl Allowance {
         match id.role() {
             Role::Leaving => room,
             _ if id.is_small() => self.small_batch(id).min(room.div_ceil(2)),
-            _ => room.div_ceil(2),
+            _ => room.div_ceil(BATCHES),
         }
     }
 

@@ -5,15 +5,20 @@
 
 use core::ops::Range;
 
-use super::allowance::{Allowance, StackId};
+use super::allowance::{Allowance, BATCHES, StackId};
 use crate::atomic::{AtomicU16, AtomicUsize, GuardedU8, GuardedU16, Ordering};
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
 use crate::units::{NodeId, NodeSet};
 use crate::zone::{Pageblock, Parcel};
 
-/// After this many refills in a row, a stack is filled to the top.
+/// After this many refills in a row, or as many spills, several batches move at once.
 const SURGE: u8 = 8;
+
+/// A stack gets more room after so many changes between refilling and spilling.
+const SWINGS: u8 = 32;
+
+const GROWN: u8 = 0x80;
 
 /// Keeps the parcels of two CPUs off neighbouring cache lines.
 const GAP: usize = 4;
@@ -48,8 +53,9 @@ pub(super) struct Cache<'a> {
     pub(super) node: NodeId,
     /// The node whose blocks the borrowed stacks take.
     lender: GuardedU8,
-    /// The stack that was refilled last, and how often in a row with no spill between.
-    streak: (GuardedU8, GuardedU8),
+    /// How often in a row the same stack has run empty, or has run full; and which that was.
+    streak: (GuardedU8, GuardedU16),
+    swings: GuardedU8,
     /// Counts the times that a stack wanted more room.
     wishes: GuardedU8,
     /// Rises when a stack that grows by steps lacks room, and falls with the others' batches.
@@ -60,6 +66,8 @@ pub(super) struct Cache<'a> {
     spare_frames: GuardedU16,
     /// The last one only marks the end.
     stacks: [Stack; StackId::COUNT + 1],
+    /// For each stack, the blocks that move at once, and [`GROWN`].
+    batches: [GuardedU8; StackId::COUNT],
     /// The other nodes whose frames it may hold, by [`guest_bit`].
     guests: AtomicUsize,
 }
@@ -89,12 +97,14 @@ impl<'a> Cache<'a> {
             parcels,
             node,
             lender: GuardedU8::new(node.index() as u8),
-            streak: (GuardedU8::new(0), GuardedU8::new(0)),
+            streak: (GuardedU8::new(0), GuardedU16::new(0)),
+            swings: GuardedU8::new(0),
             wishes: GuardedU8::new(0),
             heat: GuardedU8::new(0),
             donor: GuardedU8::new(0),
             spare_frames: GuardedU16::new(frames as u16),
             stacks: core::array::from_fn(|_| Stack::default()),
+            batches: core::array::from_fn(|_| GuardedU8::new(0)),
             guests: AtomicUsize::new(0),
         }
     }
@@ -129,14 +139,15 @@ impl<'a> Cache<'a> {
             return false;
         };
         let top = stack.top();
-        match self.parcels.get(top) {
-            Some(parcel) if top < next.floor() && claim() => {
-                parcel.set(block, first);
-                stack.set_top(top + 1);
-                true
-            }
-            _ => false,
+        let Some(parcel) = self.parcels.get(top).filter(|_| top < next.floor()) else {
+            return false;
+        };
+        parcel.set(block, first);
+        let claimed = claim();
+        if claimed {
+            stack.set_top(top + 1);
         }
+        claimed
     }
 
     /// The blocks that a stack has room for, those that it holds included.
@@ -157,17 +168,49 @@ impl<'a> Cache<'a> {
         StackId::all().map(frames).sum()
     }
 
-    /// Notes that a stack has run empty, and returns whether its CPU has only taken for a while.
+    /// Notes that a stack has run `full` or empty, and returns how many blocks are to move.
     ///
-    /// Such a CPU gets more at a time. Its frames then lie together, so it shares fewer cache
-    /// lines of state with other CPUs.
+    /// A CPU that has only taken for a while, or only freed, moves several batches at a time. Its
+    /// frames then lie together, so it shares fewer cache lines of state with other CPUs.
     #[inline(always)]
-    pub(super) fn surges(&self, id: StackId) -> bool {
-        let (last, count) = &self.streak;
-        let again = usize::from(last.get()) == id.0;
-        last.set(id.0 as u8);
-        count.set(if again { SURGE.min(count.get() + 1) } else { 0 });
-        count.get() == SURGE
+    pub(super) fn next_batch(&self, id: StackId, full: bool) -> usize {
+        let ((count, last), event) = (&self.streak, 2 * id.0 as u16 + u16::from(full));
+        let change = last.get() ^ event;
+        last.set(event);
+        count.set(if change == 0 {
+            (2 * SURGE).min(count.get() + 1)
+        } else {
+            0
+        });
+        let steady = count.get() >= SURGE;
+        let swings = self.swings.get().saturating_add(change as u8);
+        self.swings.set(if change > 1 || count.get() == 2 * SURGE {
+            0
+        } else {
+            swings
+        });
+        let batch = self.batches.get(id.0).map_or(0, GuardedU8::get) & !GROWN;
+        self.room(id)
+            .min(usize::from(batch) * if steady { BATCHES } else { 1 })
+    }
+
+    /// Whether one stack has often run full and empty by turns, so that more room would do away with
+    /// that. It then starts to count again.
+    #[inline(always)]
+    pub(super) fn works_in_bursts(&self) -> bool {
+        let often = self.swings.get() >= SWINGS;
+        if often {
+            self.swings.set(0);
+        }
+        often
+    }
+
+    /// Whether a stack has all the room that it may.
+    #[inline(always)]
+    pub(super) fn is_grown(&self, id: StackId) -> bool {
+        self.batches
+            .get(id.0)
+            .is_none_or(|it| it.get() & GROWN != 0)
     }
 
     /// Has `fetch` fill the end of a slice of up to `most` parcels, best last, and say how many.
@@ -194,9 +237,10 @@ impl<'a> Cache<'a> {
     #[inline(always)]
     pub(super) fn remove(&self, id: StackId, count: usize) {
         if let Some([stack, _]) = self.stack(id) {
-            self.shift(stack.floor() + count..stack.top(), stack.floor());
+            if stack.floor() + count < stack.top() {
+                self.shift(stack.floor() + count..stack.top(), stack.floor());
+            }
             stack.set_top(stack.top() - count);
-            self.streak.1.set(0);
         }
     }
 
@@ -246,7 +290,11 @@ impl<'a> Cache<'a> {
     }
 
     /// Gives a stack room for so many blocks: no fewer than it holds, and no more than can be spared.
-    pub(super) fn resize(&self, id: StackId, room: usize) {
+    pub(super) fn resize(&self, id: StackId, room: usize, allowance: Allowance) {
+        if let Some(batch) = self.batches.get(id.0) {
+            let grown = u8::from(room >= allowance.depth(id)) * GROWN;
+            batch.set(allowance.batch_for(id, room) as u8 | grown);
+        }
         let (old, frames) = (self.room(id), id.size().frames());
         let spare = usize::from(self.spare_frames.get()) + old * frames - room * frames;
         self.spare_frames.set(spare as u16);

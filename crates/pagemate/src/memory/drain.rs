@@ -1,6 +1,6 @@
 //! Emptying the CPUs' caches, one CPU at a time and a few blocks at a time.
 
-use super::allowance::{BATCHES, MAX_BATCH, Role, StackId};
+use super::allowance::{DEEPEST, Role, StackId};
 use super::plan::Plan;
 use super::restock::STEP;
 use super::{Memory, ZoneCell};
@@ -82,7 +82,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     fn drain_cache(&self, visit: &Visit<P>, cpu: usize) -> bool {
         let (mut id, mut steps) = (StackId(0), 0);
         while let Some(cache) = self.caches.visit(visit, cpu) {
-            while steps * STEP >= BATCHES * MAX_BATCH || cache.held(id).is_empty() {
+            while steps * STEP >= DEEPEST || cache.held(id).is_empty() {
                 (id, steps) = (StackId(id.0 + 1), 0);
                 if id.0 == StackId::COUNT {
                     if StackId::all()

@@ -8,27 +8,24 @@ use crate::platform::Platform;
 use crate::units::{Frame, FrameRange, NodeId};
 use crate::zone::{Advice, Blocks, Caller, Pageblock, Sections, State};
 
+/// What a free needs to know of a zone.
+pub(super) struct Notice {
+    pub(super) advice: Advice,
+    pub(super) node: NodeId,
+}
+
 /// The section that holds nearly all memory, whose frames are freed without the table. Where there
 /// is none it is empty, since a choice between the two ways that goes now this way and now that
 /// costs more than the table does.
-pub(super) struct MainSection<'a> {
-    blocks: Blocks<'a>,
-    advice: &'a Advice,
-    node: NodeId,
-}
+pub(super) struct MainSection<'a>(Blocks<'a>, &'a Notice);
 
 impl<'a> MainSection<'a> {
-    pub(super) fn new<P: Platform>(sections: &Sections<'a>, zones: &'a [ZoneCell<'a, P>]) -> Self {
+    pub(super) fn new(sections: &Sections<'a>, notices: &'a [Notice]) -> Self {
         let all = sections.over(FrameRange::ALL);
         let total: usize = all.clone().map(|(_, frames)| frames.len()).sum();
         let mut main = all.filter(|(_, frames)| frames.len() >= total - total / 16);
         let blocks = main.next().map(|(it, _)| it.value).unwrap_or_default();
-        let ZoneCell { advice, node, .. } = zones[blocks.zone];
-        Self {
-            blocks,
-            advice,
-            node,
-        }
+        Self(blocks, &notices[blocks.zone])
     }
 }
 
@@ -131,20 +128,22 @@ impl<'a, P: Platform> Memory<'a, P> {
         first: Frame,
         size: Option<usize>,
     ) -> Option<usize> {
-        let (block, advice, node) = if let Some(block) = self.main.blocks.get(first) {
-            (block, self.main.advice, self.main.node)
+        let (block, Notice { advice, node }) = if let Some(block) = self.main.0.get(first) {
+            (block, self.main.1)
         } else {
             let blocks = &self.shared.sections.guess(first)?.value;
-            let zone = self.zones.get(blocks.zone)?;
-            (blocks.get(first)?, zone.advice, zone.node)
+            (blocks.get(first)?, self.shared.notices.get(blocks.zone)?)
         };
         let call = Call::new(block, caller, first, size)?;
         let cache = self.caches.try_local(&self.platform, &self.shared.gate)?;
-        let id = call.stack(advice)?;
-        if node == cache.node {
-            return call.keep(&cache, id);
+        if block.advises_reuse(call.class, advice) && *node == cache.node {
+            return call.keep(&cache, StackId::new(call.class, false));
         }
-        call.keep(&cache, Self::stack_for_guest(&cache, call, node, id)?)
+        let mut id = call.stack(advice)?;
+        if *node != cache.node {
+            id = Self::stack_for_guest(&cache, call, *node, id)?;
+        }
+        call.keep(&cache, id)
     }
 
     /// The stack for a block of another node, which a CPU of that node would keep on `id`.

@@ -64,12 +64,12 @@ use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering};
 use crate::platform::Platform;
 use crate::raw::{Gate, Guard, Locked, PerCpu, fold};
 use crate::request::ZoneKind;
-use crate::units::{Frame, FrameRange, NodeId, Order, PageSize};
+use crate::units::{CpuId, Frame, FrameRange, NodeId, Order, PageSize};
 use crate::zone::{Advice, Piece, Sections, Zone};
 use allowance::Allowance;
 use cache::Cache;
 use deferral::Deferral;
-use free::MainSection;
+use free::{MainSection, Notice};
 use notes::Notes;
 use stats::Locality;
 use tasks::Tasks;
@@ -151,6 +151,8 @@ impl Isolators {
 struct Shared<'a, P: Platform> {
     sections: Sections<'a>,
     gate: Gate,
+    /// One for each zone.
+    notices: &'a [Notice],
     zoning: Zoning,
     /// For each node, every node in the order in which it is tried.
     node_order: &'a [NodeId],
@@ -272,9 +274,14 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     #[inline(always)]
     fn local_node(&self) -> NodeId {
-        self.shared
-            .cpu_nodes
-            .get(self.local_index())
+        self.node_of(self.platform.cpu())
+    }
+
+    #[inline(always)]
+    pub(crate) fn node_of(&self, cpu: CpuId) -> NodeId {
+        let nodes = self.shared.cpu_nodes;
+        nodes
+            .get(fold(cpu.index(), nodes.len()))
             .copied()
             .unwrap_or_default()
     }

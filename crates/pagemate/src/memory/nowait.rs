@@ -167,7 +167,7 @@ impl<'a, P: Platform> Memory<'a, P> {
                         let cache = cache.ok_or(Error::LockBusy)?;
                         let oldest = cache.held(id).get(..1).unwrap_or_default();
                         if let Some(cell) = self.zone_of_first(oldest) {
-                            self.try_lock(cell)?.spill(id.state(), oldest);
+                            self.try_lock(cell)?.spill(id.state(), oldest, &mut 1);
                             cache.remove(id, 1);
                         }
                     }

@@ -1,6 +1,6 @@
 //! Between a CPU's cache and the zones: filling a stack that is empty, and relieving a full one.
 
-use super::allowance::{Role, StackId};
+use super::allowance::{MAX_BATCH, Role, StackId};
 use super::cache::Cache;
 use super::plan::default_class;
 use super::{Memory, ZoneCell, ZoneState};
@@ -19,19 +19,32 @@ const TRADE_EVERY: u8 = 64;
 pub(super) const STEP: usize = 16;
 
 impl<'a, P: Platform> Memory<'a, P> {
-    /// Fetches a batch from the first zone of the cache's node that can spare any.
-    #[inline(never)]
-    pub(super) fn refill(&self, cache: &Cache<'a>, id: StackId) {
-        let migrate_type = id.state().owner().migrate_type();
-        let mut batch = None;
-        for zone in self.local_zones(cache.node, default_class(migrate_type)) {
-            if zone.advice.can_serve(migrate_type) {
-                let batch = *batch.get_or_insert_with(|| self.next_batch(cache, id));
-                if batch == 0 || fetch(cache, id, batch, &mut zone.state.lock(&self.platform)) > 0 {
-                    return;
-                }
+    /// Fetches a batch from the first zone of the cache's node that can spare any. Returns false if
+    /// none can; true also if the stack has no room.
+    #[inline(always)]
+    pub(super) fn refill(&self, cache: &Cache<'a>, id: StackId) -> bool {
+        let (migrate_type, mut batch) = (id.state().owner().migrate_type(), None);
+        // The advice of a zone that has no memory, or none for this type, says so.
+        for zone in self.zones_of(cache.node).iter().rev() {
+            if zone.advice.can_serve(migrate_type) && self.refill_from(cache, id, zone, &mut batch)
+            {
+                return true;
             }
         }
+        false
+    }
+
+    /// Returns whether there is no more to do. `batch` is worked out once for all zones.
+    #[inline(never)]
+    fn refill_from(
+        &self,
+        cache: &Cache<'a>,
+        id: StackId,
+        zone: &ZoneCell<'a, P>,
+        batch: &mut Option<usize>,
+    ) -> bool {
+        let batch = *batch.get_or_insert_with(|| self.next_batch(cache, id));
+        batch == 0 || fetch(cache, id, batch, &mut zone.state.lock(&self.platform)) > 0
     }
 
     /// Notes that the slow path has served a plain request with `frame`. If that is another node's,
@@ -68,10 +81,7 @@ impl<'a, P: Platform> Memory<'a, P> {
     #[inline(always)]
     fn next_batch(&self, cache: &Cache<'a>, id: StackId) -> usize {
         self.grow(cache, id);
-        match cache.room(id) {
-            room if cache.surges(id) => room,
-            room => self.shared.allowance.batch_for(id, room),
-        }
+        cache.next_batch(id, false)
     }
 
     /// Makes room for one more block on a stack, if that can be done.
@@ -79,25 +89,52 @@ impl<'a, P: Platform> Memory<'a, P> {
     pub(super) fn relieve(&self, cache: &Cache<'a>, id: StackId) {
         let held = cache.held(id).len();
         if held == cache.room(id) && !self.grow(cache, id) && held > 0 {
-            self.spill(cache, id, self.shared.allowance.batch_for(id, held));
+            let leaving = id.role() == Role::Leaving;
+            self.spill(
+                cache,
+                id,
+                if leaving {
+                    held
+                } else {
+                    cache.next_batch(id, true)
+                },
+            );
         }
     }
 
     /// Gives a stack more room if it should have that. Returns whether any stack has changed.
     #[inline(always)]
     fn grow(&self, cache: &Cache<'a>, id: StackId) -> bool {
-        let depth = self.shared.allowance.depth(id);
         if id.is_at_once() {
             cache.cool();
+            if id.role() == Role::Serving && cache.works_in_bursts() {
+                return self.deepen(cache, id);
+            }
         }
-        cache.room(id) < depth && self.grow_towards(cache, id, depth)
+        !cache.is_grown(id) && self.grow_slowly(cache, id)
+    }
+
+    #[cold]
+    fn deepen(&self, cache: &Cache<'a>, id: StackId) -> bool {
+        let (room, allowance) = (cache.room(id), self.shared.allowance);
+        let wanted = allowance.utmost_depth(id).saturating_sub(room).min(room);
+        let granted = wanted.min(cache.spare_room(id));
+        if granted > 0 {
+            cache.resize(id, room + granted, allowance);
+        }
+        granted > 0
     }
 
     #[inline(never)]
-    fn grow_towards(&self, cache: &Cache<'a>, id: StackId, depth: usize) -> bool {
+    fn grow_slowly(&self, cache: &Cache<'a>, id: StackId) -> bool {
+        let allowance = self.shared.allowance;
+        let depth = allowance.depth(id);
         let (room, wish) = (cache.room(id), cache.count_wish());
         let at_once = id.is_at_once();
-        if id.size().order() > self.top_order().get() || !at_once && !cache.warm(IN_DEMAND) {
+        if depth == 0
+            || id.size().order() > self.top_order().get()
+            || !at_once && !cache.warm(IN_DEMAND)
+        {
             return false;
         }
         let wanted = if at_once {
@@ -111,26 +148,29 @@ impl<'a, P: Platform> Memory<'a, P> {
             let (room, held) = (cache.room(donor), cache.held(donor).len());
             let kept = (room / 2).max(held.saturating_sub(STEP));
             self.spill(cache, donor, held.saturating_sub(kept));
-            cache.resize(donor, kept);
+            cache.resize(donor, kept, allowance);
         }
         let granted = wanted.min(cache.spare_room(id));
         if granted > 0 {
-            cache.resize(id, room + granted);
+            cache.resize(id, room + granted, allowance);
         }
         granted > 0 || donor.is_some()
     }
 
-    /// Gives the `count` oldest blocks of a stack back to their zones.
+    /// Gives the `count` oldest blocks of a stack back to their zones, as far as they lie in
+    /// [`MAX_BATCH`] pageblocks.
     #[inline(never)]
     pub(super) fn spill(&self, cache: &Cache<'a>, id: StackId, count: usize) {
-        let Some(mut parcels) = cache.held(id).get(..count) else {
-            return;
-        };
-        while let Some(zone) = self.zone_of_first(parcels) {
-            let taken = zone.state.lock(&self.platform).spill(id.state(), parcels);
-            parcels = parcels.get(taken..).unwrap_or_default();
+        let all = cache.held(id).get(..count).unwrap_or_default();
+        let (mut rest, mut visits) = (all, MAX_BATCH);
+        while let Some(zone) = self.zone_of_first(rest).filter(|_| visits > 0) {
+            let taken = zone
+                .state
+                .lock(&self.platform)
+                .spill(id.state(), rest, &mut visits);
+            rest = rest.get(taken..).unwrap_or_default();
         }
-        cache.remove(id, count);
+        cache.remove(id, all.len() - rest.len());
     }
 
     #[inline(always)]

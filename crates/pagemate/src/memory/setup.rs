@@ -4,7 +4,7 @@ use core::mem::MaybeUninit;
 
 use super::allowance::{Allowance, MAX_BATCH};
 use super::cache::Cache;
-use super::free::MainSection;
+use super::free::{MainSection, Notice};
 use super::notes::Events;
 use super::zoning::{Part, Parts, Zoning, check_zone_size};
 use super::{Builder, Control, Deferral, Isolators, Locality, Memory, Notes, Shared, Tasks};
@@ -86,7 +86,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches),
-            main: MainSection::new(&shared.sections, zones),
+            main: MainSection::new(&shared.sections, shared.notices),
             zones,
             shared,
         };
@@ -145,9 +145,14 @@ impl<'m, P: Platform> Builder<'m, P> {
         };
         let in_hooks = Tasks::new(carver, self.hook_callers())?;
         let awake = carver.slice(sizes.nodes, |_| AtomicU8::new(0))?;
+        let notices = carver.slice(sizes.nodes * sizes.zoning.per_node(), |index| Notice {
+            advice: Advice::new(),
+            node: sizes.zoning.place(index).0,
+        })?;
         Ok(carver.one(Shared {
             sections,
             gate: Gate::default(),
+            notices,
             zoning: sizes.zoning,
             node_order,
             cpu_nodes,
@@ -171,11 +176,16 @@ impl<'m, P: Platform> Builder<'m, P> {
         carver: &mut Carver<'a>,
         shared: &Shared<'a, P>,
     ) -> Result<&'a [ZoneCell<'a, P>], Error> {
-        let advice = &*carver.slice(shared.nodes * shared.zoning.per_node(), |_| Advice::new())?;
-        Ok(carver.nested_slice(advice.len(), |carver, index| {
+        Ok(carver.nested_slice(shared.notices.len(), |carver, index| {
             let (node, kind) = shared.zoning.place(index);
             let state = ZoneState {
-                zone: Zone::new(carver, index, self.top, shared.sections, &advice[index])?,
+                zone: Zone::new(
+                    carver,
+                    index,
+                    self.top,
+                    shared.sections,
+                    &shared.notices[index].advice,
+                )?,
                 deferral: Deferral::default(),
                 compaction_cursor: 0,
                 isolators: Isolators::default(),
@@ -184,7 +194,7 @@ impl<'m, P: Platform> Builder<'m, P> {
             Ok(ZoneCell {
                 node,
                 kind,
-                advice: &advice[index],
+                advice: &shared.notices[index].advice,
                 populated: AtomicU8::new(0),
                 missed: AtomicU32::new(0),
                 emptying: AtomicUsize::new(0),
@@ -239,7 +249,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         let budget = Tasks::budget(budget, self.hook_callers());
         let ram_parts = self.count_ram_parts(&zoning);
         let bytes = Cache::budget(budget, cpus, allowance)
-            .slice::<Advice>(zones)
+            .slice::<Notice>(zones)
             .slice::<ZoneCell<P>>(zones)
             .slice::<CpuCell<P, Cache>>(slots)
             .slices::<NodeId>(2, nodes * nodes + slots)

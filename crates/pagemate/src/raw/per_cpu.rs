@@ -106,16 +106,13 @@ impl<P: Platform, T> CpuCell<P, T> {
     /// has found its own CPU at work here.
     #[inline(always)]
     fn enter(&self, gate: &Gate) -> bool {
-        if self.busy.load(Ordering::Relaxed) != 0 {
-            cold_path();
-            return false;
-        }
+        let before = self.busy.load(Ordering::Relaxed);
         self.busy.store(1, Ordering::Relaxed);
         owner_fence();
-        let open = gate.0.load(Ordering::Acquire) == 0;
+        let open = usize::from(before) | gate.0.load(Ordering::Acquire) == 0;
         if !open {
             cold_path();
-            self.busy.store(0, Ordering::Release);
+            self.busy.store(before, Ordering::Release);
         }
         open
     }
@@ -236,6 +233,14 @@ pub(crate) fn fold(cpu: usize, count: usize) -> usize {
 /// One value for each CPU. It is always used with the same [`Gate`].
 pub(crate) struct PerCpu<'a, P: Platform, T>(&'a [CpuCell<P, T>]);
 
+impl<P: Platform, T> Clone for PerCpu<'_, P, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P: Platform, T> Copy for PerCpu<'_, P, T> {}
+
 impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     pub(crate) fn new(cells: &'a [CpuCell<P, T>]) -> Self {
         Self(cells)
@@ -249,6 +254,16 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     /// Every value, to be read while its CPU goes on.
     pub(crate) fn values(&self) -> impl Iterator<Item = &'a T> + Clone + use<'a, P, T> {
         self.0.iter().map(|cell| &cell.value)
+    }
+
+    /// The running CPU's value, to be read.
+    pub(crate) fn local_value(&self, platform: &P) -> Option<&'a T> {
+        Some(&self.own(platform)?.value)
+    }
+
+    /// Whether both are the same values.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        core::ptr::eq(self.0, other.0)
     }
 
     /// The running CPU's cell. A CPU beyond the last shares another's, unless CPUs own theirs.

@@ -6,7 +6,6 @@ use core::mem;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
-use super::capacity::{Capacity, Stock};
 use super::depot::{Depot, Surplus};
 use super::misuse::{CacheName, Misuse};
 use super::page_map::{PageMap, Spot};
@@ -19,7 +18,7 @@ use super::supply::Supply;
 use super::terms::Terms;
 use crate::error::{Error, MisuseKind};
 use crate::platform::Platform;
-use crate::raw::{Locked, PerCpu, Visit};
+use crate::raw::{Link, Locked, PerCpu, Visit};
 use crate::request::{MigrateType, Urgency, ZoneKind};
 
 /// The numbers of all CPUs.
@@ -33,32 +32,18 @@ pub(crate) struct Identity<'a> {
     pub(crate) zone: Option<ZoneKind>,
 }
 
-/// A cache of objects of one shape. It stays where it is for as long as it has slabs, because
+/// A cache of objects of one shape on one [node](super::family). It stays where it is for as long as it has slabs, because
 /// their pages' entries hold its address, whose low six bits they use too.
 #[repr(C, align(64))]
 pub(crate) struct SlabCache<'a, P: Platform> {
     pub(super) sheaves: PerCpu<'a, P, Sheaf<'a>>,
     pub(crate) shape: Shape,
-    identity: Option<&'a Identity<'a>>,
+    pub(super) identity: Option<&'a Identity<'a>>,
+    pub(super) next_node: Link<'a, Self>,
     pub(super) depot: Locked<P, Depot<'a>>,
 }
 
 impl<'a, P: Platform> SlabCache<'a, P> {
-    pub(crate) fn new(
-        platform: &P,
-        shape: Shape,
-        capacity: Capacity,
-        identity: Option<&'a Identity<'a>>,
-        stock: &mut Stock<'a, P>,
-    ) -> Result<Self, Error> {
-        Ok(Self {
-            sheaves: stock.next_sheaves(capacity)?,
-            shape,
-            identity,
-            depot: Locked::new(platform, Depot::new(stock.next_barn(capacity))),
-        })
-    }
-
     /// The cache that an entry names.
     ///
     /// # Safety
@@ -100,21 +85,26 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         spot: Spot,
         object: NonNull<u8>,
     ) -> bool {
-        if !self.starts_slot(spot) {
+        let Some(sheaf) = self.sheaves.try_local(supply.platform(), &supply.gate) else {
             return false;
-        }
+        };
+        let distance = spot.distance_to_end(sheaf.owner());
         // SAFETY: the object starts a slot, and is given up.
-        let freed = unsafe { Slot::given_up(object) };
-        self.sheaves
-            .try_local(supply.platform(), &supply.gate)
-            .is_some_and(|sheaf| sheaf.push(freed))
+        distance.is_some_and(|distance| self.shape.starts_slot(distance))
+            && sheaf.push(unsafe { Slot::given_up(object) })
     }
 
-    /// Whether a slot of this cache starts at `spot`.
+    /// Whether a slot of this node's cache starts at `spot`.
     #[inline(always)]
     pub(crate) fn starts_slot(&self, spot: Spot) -> bool {
-        let distance = spot.distance_to_end(ptr::from_ref(self).addr());
+        let distance = spot.distance_to_end(self.address());
         distance.is_some_and(|distance| self.shape.starts_slot(distance))
+    }
+
+    /// What its pages' entries and its sheaves know it by.
+    #[inline(always)]
+    pub(super) fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
     }
 
     /// Allocates an object. `shrink_heap` is called before memory is declared to be out.
@@ -124,14 +114,18 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         terms: Terms,
         shrink_heap: &dyn Fn(),
     ) -> Result<NonNull<u8>, Error> {
-        let restock = || self.restock(supply, None);
-        let grow = |purpose, terms| self.grow(supply, purpose, terms);
+        let local = self.of_local_node(supply.platform());
+        let grow = |purpose, terms| local.grow(supply, purpose, terms);
         // A slab that is longer than it must be never dips into the reserves.
         let modest = terms.urgency(Urgency::NoWait).opportunistic();
         let has_choice = self.shape.usual() != self.shape.shortest();
-        let cheap = restock()
+        let cheap = local
+            .restock(supply, None)
             .or_else(|| has_choice.then(|| grow(Purpose::UsualSlab, modest).ok())?)
             .map_or_else(|| grow(Purpose::ShortestSlab, terms.opportunistic()), Ok);
+        // Another node's free slots are better than a shortage.
+        let restock = || self.nodes().find_map(|cache| cache.restock(supply, None));
+        let cheap = cheap.or_else(|error| restock().ok_or(error));
         if cheap.is_ok() || terms.is_opportunistic() {
             return cheap;
         }
@@ -182,17 +176,23 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         cpus: Range<usize>,
         surplus: &mut Surplus,
     ) {
-        let (platform, slabs) = (supply.platform(), self.slabs(&supply.map));
-        for cpu in cpus.start..cpus.end.min(self.sheaves.len()) {
-            let Some(sheaf) = self.sheaves.visit(visit, cpu) else {
-                continue;
-            };
-            let cached = sheaf.close();
-            if !cached.is_empty() {
-                self.depot.lock(platform).put_all(slabs, cached, surplus);
+        for cache in self.nodes() {
+            let (platform, slabs) = (supply.platform(), cache.slabs(&supply.map));
+            let sheaves = self
+                .sheaves
+                .values()
+                .enumerate()
+                .take(cpus.end)
+                .skip(cpus.start);
+            for (cpu, _) in sheaves.filter(|(_, sheaf)| cache.feeds(sheaf)) {
+                let sheaf = self.sheaves.visit(visit, cpu);
+                let cached = sheaf.as_deref().map(Sheaf::close).unwrap_or_default();
+                if !cached.is_empty() {
+                    cache.depot.lock(platform).put_all(slabs, cached, surplus);
+                }
             }
+            cache.depot.lock(platform).shrink(slabs, surplus);
         }
-        self.depot.lock(platform).shrink(slabs, surplus);
     }
 
     pub(super) fn slabs<'s>(&'s self, map: &'s PageMap<'a>) -> Slabs<'s, 'a> {
@@ -213,7 +213,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         let mut surplus = Surplus::default();
         let slot = {
             let sheaf = self.sheaves.local(platform, &supply.gate);
-            let sheaf = sheaf.as_deref().filter(|sheaf| sheaf.capacity() > 0);
+            let sheaf = sheaf.as_deref().filter(|sheaf| self.feeds(sheaf));
             // The fast path also gives up if it cannot have the lock at once.
             if new.is_none()
                 && let Some(slot) = sheaf.and_then(Sheaf::pop)
@@ -269,7 +269,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         self.restock(supply, slab).ok_or(unmapped)
     }
 
-    /// Puts an object in this CPU's sheaf, making room, or without sheaves in its slab.
+    /// Puts an object in this CPU's sheaf, making room, or else in its slab.
     ///
     /// # Safety
     ///
@@ -288,7 +288,7 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         // SAFETY: the object starts a slot, and is given up.
         let slot = unsafe { Slot::given_up(object) };
         let sheaf = self.sheaves.local(platform, &supply.gate);
-        let sheaf = sheaf.as_deref().filter(|sheaf| sheaf.capacity() > 0);
+        let sheaf = sheaf.as_deref().filter(|sheaf| self.feeds(sheaf));
         if sheaf.is_some_and(|sheaf| sheaf.push(slot)) {
             return Ok(());
         }

@@ -16,6 +16,8 @@ pub(crate) struct Cpus<'a> {
     pub(crate) slots: usize,
     /// The numbers, if they have gaps. A gap has a lock, but no array.
     pub(crate) ids: &'a [CpuId],
+    /// The nodes that get slabs of their own.
+    pub(crate) nodes: usize,
 }
 
 impl Cpus<'_> {
@@ -25,6 +27,7 @@ impl Cpus<'_> {
             count,
             slots: count,
             ids: &[],
+            nodes: 1,
         }
     }
 
@@ -56,6 +59,14 @@ impl<'a> Capacity<'a> {
             sheaf,
             barn: usize::from(has_barn) * (bytes / shape.slot()).min(4 * sheaf),
         }
+    }
+
+    pub(crate) fn nodes(self) -> usize {
+        self.cpus.nodes
+    }
+
+    fn barns(self) -> usize {
+        usize::from(self.barn > 0) * self.nodes()
     }
 
     /// The unused slots that keep one CPU's array off the next one's cache lines.
@@ -96,8 +107,7 @@ impl<'a, P: Platform> Stock<'a, P> {
         };
         let mut of_barns = caches
             .clone()
-            .filter(|cache| cache.barn > 0)
-            .map(|cache| (cache.barn, 0));
+            .flat_map(|cache| core::iter::repeat_n((cache.barn, 0), cache.barns()));
         let barns = carver.slice(barns, |_| cut(of_barns.next().unwrap_or_default()))?;
         let mut of_sheaves = caches.flat_map(|cache| {
             let array = move |cpu| cache.cpus.has(cpu).then_some((cache.sheaf, cache.gap()));
@@ -120,7 +130,7 @@ impl<'a, P: Platform> Stock<'a, P> {
             .ok_or(Error::Limit(Limit::Cpus))
     }
 
-    /// The barn of the next cache, if it has one.
+    /// The barn of the next cache or node, if it has one.
     pub(super) fn next_barn(&mut self, capacity: Capacity) -> Option<&'a Sheaf<'a>> {
         (capacity.barn > 0).then(|| self.barns.split_off_first())?
     }
@@ -128,11 +138,11 @@ impl<'a, P: Platform> Stock<'a, P> {
     /// The slots, sheaves and barns of `caches`.
     fn counts<'c>(caches: impl Iterator<Item = Capacity<'c>>) -> [usize; 3] {
         caches.fold([0; 3], |[slots, sheaves, barns], cache| {
-            let own = cache.cpus.count * (cache.sheaf + cache.gap()) + cache.barn;
+            let own = cache.cpus.count * (cache.sheaf + cache.gap()) + cache.barns() * cache.barn;
             [
                 slots + own,
                 sheaves + cache.cpus.slots,
-                barns + usize::from(cache.barn > 0),
+                barns + cache.barns(),
             ]
         })
     }

@@ -5,7 +5,7 @@ use super::depot::{Depot, State, Totals};
 use super::misuse::CacheName;
 use super::page_map::PageMap;
 use super::sheaf::Sheaf;
-use super::slots::{Place, Slot};
+use super::slots::Place;
 use super::source::PageSource;
 use super::supply::Supply;
 use crate::error::{Broken, Invariant, MisuseKind};
@@ -42,11 +42,12 @@ pub struct CacheInfo {
 
 impl<'a, P: Platform> SlabCache<'a, P> {
     pub(crate) fn info(&self, platform: &P) -> CacheInfo {
-        let depot = self.depot.lock(platform);
-        let in_sheaves = self.sheaves.values().map(|sheaf| sheaf.contents().len());
-        let cached_objects = in_sheaves.sum::<usize>() + depot.in_barn().len();
-        let totals = depot.totals;
-        drop(depot);
+        let (mut totals, mut cached_objects) = (Totals::default(), 0);
+        for cache in self.nodes() {
+            let depot = cache.depot.lock(platform);
+            cached_objects += cache.cached(&depot).map(<[Place]>::len).sum::<usize>();
+            totals += depot.totals;
+        }
         let (usual, short) = (self.shape.usual(), self.shape.shortest());
         let short_slabs = totals.short_slabs as usize;
         let usual_slabs = totals.slabs - short_slabs;
@@ -77,7 +78,13 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         self.at_rest(platform, visit, |depot| {
             let slab = self.slabs(map).at(address).ok_or(MisuseKind::DoubleFree)?;
             slab.admit(address)?;
-            if slab.holds(address) || self.cached(depot).any(|slot| slot.address() == address) {
+            if slab.holds(address)
+                || self
+                    .cached(depot)
+                    .flatten()
+                    .map(Place::get)
+                    .any(|slot| slot.address() == address)
+            {
                 return Err(MisuseKind::DoubleFree);
             }
             Ok(())
@@ -95,10 +102,10 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         if !self.starts_slot(map.spot(address)) {
             return Err(MisuseKind::InteriorPointer);
         }
-        let top = self
-            .sheaves
-            .local(platform, &supply.gate)
-            .and_then(|it| it.top());
+        let sheaf = self.sheaves.local(platform, &supply.gate);
+        let top = sheaf
+            .filter(|sheaf| self.feeds(sheaf))
+            .and_then(|sheaf| sheaf.top());
         match top {
             Some(top) if top.address() == address => Err(MisuseKind::DoubleFree),
             Some(_) => Ok(()),
@@ -116,9 +123,14 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         visit: &Visit<P>,
         map: &PageMap<'a>,
     ) -> Result<(), Broken> {
+        self.nodes()
+            .try_for_each(|cache| cache.check_node(platform, visit, map))
+    }
+
+    fn check_node(&self, platform: &P, visit: &Visit<P>, map: &PageMap<'a>) -> Result<(), Broken> {
         self.at_rest(platform, visit, |depot| {
             self.check_slabs(map, depot)?;
-            let mut rest = self.cached(depot);
+            let mut rest = self.cached(depot).flatten().map(Place::get);
             while let Some(slot) = rest.next() {
                 let address = slot.address();
                 let slab = self.slabs(map).at(address);
@@ -168,9 +180,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         (self.sheaves).at_rest(visit, || look(&self.depot.lock(platform)))
     }
 
-    /// Every free slot that is out of its slab.
-    fn cached(&self, depot: &Depot<'a>) -> impl Iterator<Item = Slot> + Clone {
-        let in_sheaves = self.sheaves.values().flat_map(Sheaf::contents);
-        in_sheaves.chain(depot.in_barn()).map(Place::get)
+    /// The arrays with this node's free slots that are out of their slabs.
+    fn cached<'c>(&'c self, depot: &'c Depot<'a>) -> impl Iterator<Item = &'c [Place]> + Clone {
+        let sheaves = self.sheaves.values().filter(|sheaf| self.feeds(sheaf));
+        sheaves.map(Sheaf::contents).chain([depot.in_barn()])
     }
 }

@@ -1,4 +1,4 @@
-//! The part of a cache that CPUs share: its slabs, by state, and a barn of spilled slots.
+//! The part of a cache that a node's CPUs share: its slabs, by state, and a barn of spilled slots.
 
 use super::sheaf::Sheaf;
 use super::slots::{Damage, Place, Slab, Slabs, Slot};
@@ -49,6 +49,15 @@ pub(super) struct Totals {
     pub(super) slabs: usize,
     pub(super) short_slabs: u32,
     pub(super) empty_slabs: u32,
+}
+
+impl core::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.taken += other.taken;
+        self.slabs += other.slabs;
+        self.short_slabs += other.short_slabs;
+        self.empty_slabs += other.empty_slabs;
+    }
 }
 
 /// With a lock of up to a word, it fits one cache line.

@@ -29,6 +29,8 @@ mod capacity;
 mod depot;
 
 mod cache;
+mod family;
+
 mod census;
 #[cfg(test)]
 mod tests;

@@ -12,6 +12,8 @@ use crate::atomic::{AtomicUsize, Ordering};
 pub(super) struct Sheaf<'a> {
     len: AtomicUsize,
     slots: &'a [Place],
+    /// The address of the cache, among those of all nodes, whose slots it takes.
+    owner: AtomicUsize,
 }
 
 impl<'a> Sheaf<'a> {
@@ -22,7 +24,18 @@ impl<'a> Sheaf<'a> {
         Self {
             len: AtomicUsize::new(Self::CLOSED),
             slots,
+            owner: AtomicUsize::new(0),
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn owner(&self) -> usize {
+        self.owner.load(Ordering::Relaxed)
+    }
+
+    /// It is called once, before the sheaf is used.
+    pub(super) fn set_owner(&self, cache: usize) {
+        self.owner.store(cache, Ordering::Relaxed);
     }
 
     #[inline(always)]

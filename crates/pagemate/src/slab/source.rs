@@ -5,7 +5,7 @@
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::{Request, Urgency};
-use crate::units::{Frame, FrameRange};
+use crate::units::{CpuId, Frame, FrameRange, NodeId};
 
 /// A page allocator that a heap can stand on: the zoned [`Memory`](crate::Memory), any textbook
 /// engine inside an [`EngineSource`](super::EngineSource), or one of your own.
@@ -48,6 +48,13 @@ pub unsafe trait PageSource: Sync {
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         let _ = (pages, count);
         false
+    }
+
+    /// The node whose frames [`take_pages`](Self::take_pages) prefers on `cpu`. The heap keeps the
+    /// slabs of each node of its map apart. By default every CPU is on node 0.
+    fn node_of_cpu(&self, cpu: CpuId) -> NodeId {
+        let _ = cpu;
+        NodeId::ZERO
     }
 
     /// How many more frames a heap could take with `urgency`, without the help of hooks. `known`
@@ -113,6 +120,10 @@ unsafe impl<S: PageSource + ?Sized> PageSource for &S {
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         // SAFETY: the caller's promise is passed on.
         unsafe { S::resize_pages(self, pages, count) }
+    }
+
+    fn node_of_cpu(&self, cpu: CpuId) -> NodeId {
+        S::node_of_cpu(self, cpu)
     }
 
     fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {

@@ -8,7 +8,7 @@ use crate::error::Error;
 use crate::memory::{Memory, ZoneCell};
 use crate::platform::Platform;
 use crate::request::{Request, Urgency, ZoneKind};
-use crate::units::{Frame, FrameRange};
+use crate::units::{CpuId, Frame, FrameRange, NodeId};
 use crate::zone::Mark;
 
 // SAFETY: held frames are marked as such, and no public call frees or moves a marked frame.
@@ -31,6 +31,10 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
 
     unsafe fn resize_pages(&self, pages: FrameRange, count: usize) -> bool {
         self.resize_held(pages, count).is_ok()
+    }
+
+    fn node_of_cpu(&self, cpu: CpuId) -> NodeId {
+        self.node_of(cpu)
     }
 
     fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {

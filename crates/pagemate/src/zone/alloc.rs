@@ -138,14 +138,17 @@ impl<'a> Zone<'a> {
             let before = rest.len();
             // Low memory must not wait in a cache for a request that could do without it.
             let most = if self.is_low(block) { 1 } else { before };
-            self.take_from(block, size, most, owner, |first, count| {
-                let filled = rest.split_off(rest.len() - count..).unwrap_or_default();
-                let mut first = first + (count << order);
-                for parcel in filled {
-                    first -= 1 << order;
-                    parcel.set(block, first);
-                }
-            });
+            if block.largest() == 0 {
+                // Churn leaves single frames all over memory, and they need no sorting.
+                let count = block.bitmap.take_lowest(most, |index| {
+                    if let Some(parcel) = rest.split_off_last() {
+                        parcel.set(block, block.first() + index);
+                    }
+                });
+                self.debit_part(block, count, owner);
+            } else {
+                self.take_for_cache(block, state, most, &mut rest);
+            }
             visits += 1;
             let more = (1..before).contains(&rest.len()) && visits < REFILL_PAGEBLOCKS;
             let kind = owner.migrate_type().into();
@@ -156,32 +159,63 @@ impl<'a> Zone<'a> {
         filled
     }
 
-    /// The same with whole pageblocks, none of them in low memory. Only the first may pin a further
+    /// Takes up to `most` blocks from one pageblock, and cuts the parcels for them off the end of `rest`.
+    #[inline(never)]
+    fn take_for_cache(
+        &mut self,
+        block: &'a Pageblock<'a>,
+        state: State,
+        most: usize,
+        rest: &mut &[Parcel<'a>],
+    ) {
+        let step = 1 << state.size().order();
+        self.take_from(block, state.size(), most, state.owner(), |first, count| {
+            let filled = rest.split_off(rest.len() - count..).unwrap_or_default();
+            let mut first = first + count * step;
+            for parcel in filled {
+                first -= step;
+                parcel.set(block, first);
+            }
+        });
+    }
+
+    /// As [`refill`](Self::refill), with whole pageblocks, none of them in low memory. Only the first may pin a further
     /// gigantic block.
     #[inline(never)]
     fn refill_pageblocks(&mut self, owner: Owner, parcels: &[Parcel<'a>]) -> usize {
-        let (mut filled, advice) = (0, Advice::reuse(owner.migrate_type().into()));
-        for parcel in parcels.iter().rev() {
-            let slowly = |zone: &mut Self| {
-                let best = zone.best_whole_slots(Order::PAGEBLOCK.get(), owner.pins());
-                let harmless = !owner.pins() || best & Area::OPEN.slots() == 0;
-                (best != 0 && (harmless || filled == 0))
-                    .then(|| zone.take_whole(Order::PAGEBLOCK.get(), owner))?
-            };
-            let Some(block) = self.take_pageblock(owner).or_else(|| slowly(self)) else {
-                break;
-            };
+        let (mut rest, advice) = (parcels, Advice::reuse(owner.migrate_type().into()));
+        let fill = |block: &'a Pageblock<'a>, rest: &mut &[Parcel<'a>]| {
             block.set_free(0);
             block.set_pinned(if owner.pins() { FRAMES } else { 0 });
             block.set_kind_of(owner);
             block.header.advice.set(advice);
-            parcel.set(block, block.first());
-            filled += 1;
-            if self.reporting {
-                // One that only waited in a cache would have to be reported again.
-                break;
+            if let Some(parcel) = rest.split_off_last() {
+                parcel.set(block, block.first());
+            }
+        };
+        // While pageblocks are reported, one that only waited in a cache would have to be again.
+        while rest.len() == parcels.len() || rest.len() > 1 && !self.reporting {
+            let quick = rest.len() > 1 && !self.reporting;
+            if let Some((block, upper)) = quick.then(|| self.take_one_or_two(owner)).flatten() {
+                fill(block, &mut rest);
+                if let Some(upper) = upper {
+                    fill(upper, &mut rest);
+                }
+                continue;
+            }
+            let best = self.best_whole_slots(Order::PAGEBLOCK.get(), owner.pins());
+            let harmless =
+                !owner.pins() || best & Area::OPEN.slots() == 0 || rest.len() == parcels.len();
+            let usable = best != 0 && harmless && !rest.is_empty();
+            match usable
+                .then(|| self.take_whole(Order::PAGEBLOCK.get(), owner))
+                .flatten()
+            {
+                Some(block) => fill(block, &mut rest),
+                None => break,
             }
         }
+        let filled = parcels.len() - rest.len();
         self.counts.free -= filled * FRAMES;
         self.count_taken(filled * FRAMES);
         filled
@@ -281,9 +315,14 @@ impl<'a> Zone<'a> {
         if largest_used == block.largest() {
             block.set_largest(block.bitmap.largest());
         }
-        let frames = (most - left) * size.frames();
-        debit(block, frames, owner);
-        self.counts.free -= frames;
+        self.debit_part(block, (most - left) * size.frames(), owner);
+    }
+
+    /// Records that `count` bits were cleared in a pageblock, whose largest order is up to date.
+    #[inline(always)]
+    fn debit_part(&mut self, block: &'a Pageblock<'a>, count: usize, owner: Owner) {
+        debit(block, count, owner);
+        self.counts.free -= count;
         self.refile(block, Trend::Filling);
     }
 

@@ -180,12 +180,34 @@ impl Bitmap {
     #[inline]
     pub(super) fn largest(&self) -> u32 {
         match self.full_words() {
-            0 => {
-                let words = self.0.iter().map(GuardedU64::get).filter(|&word| word != 0);
-                words.map(largest_group).max().unwrap_or(0)
-            }
+            0 => self.0.iter().fold(0, |largest, word| {
+                let word = word.get();
+                if has_group(word, WORD_ORDER.min(largest + 1)) {
+                    largest_group(word)
+                } else {
+                    largest
+                }
+            }),
             full => WORD_ORDER + largest_group(full),
         }
+    }
+
+    /// Clears up to `most` bits, lowest first, and shows `taken` each index. Returns how many.
+    #[inline(always)]
+    pub(super) fn take_lowest(&self, most: usize, mut taken: impl FnMut(usize)) -> usize {
+        let words = self.0.iter().rev();
+        let mut in_use = words.fold(0u32, |in_use, word| 2 * in_use + u32::from(word.get() != 0));
+        let mut count = 0;
+        while count < most && in_use != 0 {
+            let index = in_use.trailing_zeros() as usize;
+            let value = self.word(index).get();
+            taken(index * 64 + value.trailing_zeros() as usize);
+            let rest = value & value.wrapping_sub(1);
+            self.word(index).set(rest);
+            in_use &= in_use - u32::from(rest == 0);
+            count += 1;
+        }
+        count
     }
 
     /// Shows `visit` the index and order of each free block of at least order `least`, smallest

@@ -109,25 +109,39 @@ impl<'a> Zone<'a> {
         Ok(())
     }
 
-    /// Takes back blocks from a CPU's cache, as far as they are this zone's. Returns how many.
-    /// `state` is what they have when they are in use.
-    pub(crate) fn spill(&mut self, state: State, parcels: &[Parcel<'a>]) -> usize {
+    /// Takes back blocks from a CPU's cache, as far as they are this zone's and lie in no more
+    /// pageblocks than `visits` allows. Returns how many. `state` is what they have when in use.
+    pub(crate) fn spill(
+        &mut self,
+        state: State,
+        parcels: &[Parcel<'a>],
+        visits: &mut usize,
+    ) -> usize {
         let (size, owner) = (state.size().frames(), state.owner());
         let mut rest = parcels;
         while let [parcel, others @ ..] = rest
             && let Some(block) = parcel.block().filter(|block| block.zone() == self.index)
+            && *visits > 0
         {
+            *visits -= 1;
             if size <= 64 && !block.is_isolated() {
                 rest = self.spill_into(block, size, owner, rest);
                 continue;
             }
-            if size == FRAMES && !block.is_isolated() && block.kind() != Kind::Reserve {
-                block.set_pinned(0);
-                self.counts.free += FRAMES;
-                self.give_whole_in_line(block, End::Front);
-            } else {
-                self.release(FrameRange::new(Frame::new(parcel.first()), size), owner);
+            let plain = |it: &&Pageblock| {
+                it.zone() == self.index && !it.is_isolated() && it.kind() != Kind::Reserve
+            };
+            if size == FRAMES
+                && plain(&block)
+                && let [next, others @ ..] = others
+                && let Some(buddy) = next.block().filter(plain)
+                && self.give_pair(block, buddy).is_some()
+            {
+                *visits = visits.saturating_sub(1);
+                rest = others;
+                continue;
             }
+            self.release(FrameRange::new(Frame::new(parcel.first()), size), owner);
             rest = others;
         }
         self.advise();
@@ -145,19 +159,24 @@ impl<'a> Zone<'a> {
         parcels: &'p [Parcel<'a>],
     ) -> &'p [Parcel<'a>] {
         let (mut rest, mut largest, ones) = (parcels, block.largest(), bits(0, size));
-        let (mut word, mut mask) = (parcels.first().map_or(0, Parcel::first) / 64, 0);
+        let here = |parcel: &Parcel<'a>| parcel.block().is_some_and(|it| core::ptr::eq(it, block));
+        // Where there are holes, another zone may have frames of the same word.
+        let shared = block.holes() > 0;
         while let [parcel, others @ ..] = rest
-            && parcel.block().is_some_and(|it| core::ptr::eq(it, block))
+            && here(parcel)
         {
-            let first = parcel.first();
-            if first / 64 != word {
-                largest = block.bitmap.set_in_word(word, mask, largest);
-                (word, mask) = (first / 64, 0);
-            }
-            mask |= ones << (first % 64);
+            let start = parcel.first() & !63;
+            let mut mask = ones << (parcel.first() % 64);
             rest = others;
+            while let [parcel, others @ ..] = rest
+                && let bit @ ..64 = parcel.first().wrapping_sub(start)
+                && !shared
+            {
+                mask |= ones << bit;
+                rest = others;
+            }
+            largest = block.bitmap.set_in_word(start / 64, mask, largest);
         }
-        largest = block.bitmap.set_in_word(word, mask, largest);
         let count = (parcels.len() - rest.len()) * size;
         unpin(block, count, owner);
         self.credit(block, count, largest);

@@ -49,11 +49,6 @@ pub(super) struct List(u16);
 
 impl List {
     #[inline(always)]
-    pub(super) fn has(self, block: &Pageblock) -> bool {
-        block.header.list.get() == self.0
-    }
-
-    #[inline(always)]
     pub(super) fn of(block: &Pageblock) -> Option<Self> {
         Some(Self(block.header.list.get())).filter(|list| list.0 != UNLISTED)
     }

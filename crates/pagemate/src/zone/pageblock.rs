@@ -315,6 +315,12 @@ impl Pageblock<'_> {
         self.header.isolated[1].set(indices.end as u16);
     }
 
+    /// Whether [`advise`](Self::advise) says that the block may be handed out again: in one test.
+    #[inline(always)]
+    pub(crate) fn advises_reuse(&self, class: usize, zone: &Advice) -> bool {
+        (self.header.advice.get() & zone.get()) >> (class % 16) & 0x1_0001 == 1
+    }
+
     /// Whether a CPU may cache a freed block of this class, and if so whether it may only pass
     /// the block on. `zone` is the advice of the pageblock's zone.
     #[inline(always)]

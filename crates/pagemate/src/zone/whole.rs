@@ -131,22 +131,22 @@ impl<'a> Zone<'a> {
         Some(first)
     }
 
-    /// The same for one pageblock, if that takes at most one split, in the section last used, and
-    /// pins no open block.
+    /// Unlists the best free block for `owner` if that is one pageblock or two, in the section last
+    /// used, and pins no open block.
     #[inline(always)]
-    pub(super) fn take_pageblock(&mut self, owner: Owner) -> Option<&'a Pageblock<'a>> {
-        let all = NonZero::new(self.lists.mask(Row::WHOLE)).filter(|_| !self.reporting)?;
+    pub(super) fn take_one_or_two(
+        &mut self,
+        owner: Owner,
+    ) -> Option<(&'a Pageblock<'a>, Option<&'a Pageblock<'a>>)> {
+        let all = NonZero::new(self.lists.mask(Row::WHOLE))?;
         let area = Area::of_slot(best_slot(all, owner.pins()));
         (area != Area::OPEN || !owner.pins()).then_some(())?;
         let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
         if let Some(lone) = self.lists.pop(lones) {
-            return Some(lone);
+            return Some((lone, None));
         }
-        let pair = self.lists.first(pairs)?;
-        let upper = self.near.1.get(pair.frame(FRAMES))?;
-        self.lists.pop(pairs);
-        self.lists.start(lones, upper);
-        Some(pair)
+        let upper = self.near.1.get(self.lists.first(pairs)?.frame(FRAMES))?;
+        Some((self.lists.pop(pairs)?, Some(upper)))
     }
 
     /// The pageblock that starts at `frame`, if that can be a whole one of this zone.
@@ -206,31 +206,24 @@ impl<'a> Zone<'a> {
         self.merge(block, end);
     }
 
-    /// The same, for the fast path of huge pages.
+    /// The same for two at once, if they are buddies that only have to be listed as a pair.
     #[inline(always)]
-    pub(super) fn give_whole_in_line(&mut self, block: &'a Pageblock<'a>, end: End) {
-        block.set_free(FRAMES);
-        block.set_kind(Kind::Whole);
-        if self.pair(block, end).is_none() {
-            crate::compat::cold_path();
-            self.merge(block, end);
+    pub(super) fn give_pair(
+        &mut self,
+        one: &'a Pageblock<'a>,
+        other: &'a Pageblock<'a>,
+    ) -> Option<()> {
+        let head = lower(one, other, PAGEBLOCK);
+        (one.first() ^ other.first() == FRAMES && head.first() > self.paired_above).then_some(())?;
+        let area = one.unwatched_area().and(other.unwatched_area())?;
+        for block in [one, other] {
+            block.set_pinned(0);
+            block.set_free(FRAMES);
+            block.set_kind(Kind::Whole);
         }
-    }
-
-    /// Lists a pageblock alone or with its buddy, if that is all there is to do.
-    #[inline(always)]
-    fn pair(&mut self, block: &'a Pageblock<'a>, end: End) -> Option<()> {
-        (block.first() > self.paired_above).then_some(())?;
-        let area = block.unwatched_area()?;
-        let buddy = self.near.1.get(Frame::new(block.first() ^ FRAMES))?;
-        let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
-        if lones.has(buddy) {
-            self.lists.remove_from(lones, buddy);
-            self.lists
-                .push_in_line(pairs, end, lower(block, buddy, PAGEBLOCK));
-        } else {
-            self.lists.push_in_line(lones, end, block);
-        }
+        self.counts.free += 2 * FRAMES;
+        self.lists
+            .push_in_line(list(area, PAGEBLOCK + 1), End::Front, head);
         Some(())
     }
 

@@ -18,6 +18,7 @@ mod growth;
 mod interrupts;
 mod kmalloc;
 mod misuse;
+mod nodes;
 mod pressure;
 mod refusals;
 mod regions;

@@ -158,10 +158,7 @@ impl<'a, T> Table<'a, T> {
     #[inline(always)]
     pub(crate) fn guess(&self, frame: Frame) -> Option<&'a Span<'a, T>> {
         let index = frame.number().wrapping_sub(self.scale.base) >> self.scale.shift;
-        match self.slots.get(index)?.get()? {
-            Either::Left(span) => Some(span),
-            Either::Right(_) => None,
-        }
+        follow(self.slots.get(index)?, frame.number())
     }
 
     /// The span that holds `frame`.

@@ -11,7 +11,7 @@ fn a_cached_huge_page_that_is_being_moved_out_is_held_back() {
         assert_eq!(zone.refill(HUGE, &parcels), 1);
         let all = piece(zone, 0..512);
         zone.isolate(all).unwrap();
-        assert_eq!(zone.spill(HUGE, &parcels), 1);
+        assert_eq!(zone.spill(HUGE, &parcels, &mut 1), 1);
         assert_eq!((zone.counts.free, zone.counts.isolated), (0, 512));
         assert_eq!(zone.counts.out(), 0);
     });

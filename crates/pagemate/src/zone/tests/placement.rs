@@ -55,7 +55,7 @@ fn a_refill_goes_on_into_pageblocks_of_its_type_and_no_others() {
         );
         assert_eq!(zone.refill(pair, &parcels), 5);
         assert_eq!(zone.counts.taken, 508 + 506 + 10);
-        assert_eq!(zone.spill(pair, &parcels[3..]), 5);
+        assert_eq!(zone.spill(pair, &parcels[3..], &mut 2), 5);
     });
 }
 
