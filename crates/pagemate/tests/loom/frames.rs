@@ -10,7 +10,7 @@ use pagemate::{
     Region, Request, Urgency,
 };
 
-use crate::platform::{Model, spawn};
+use crate::platform::{Model, spawn, with_and_without_owners};
 
 const FRAMES: usize = 8;
 const MOVABLE: Request = Request::FRAME.migrate_type(MigrateType::Movable);
@@ -55,15 +55,40 @@ fn model_of(frames: usize, nodes: usize, preemptions: usize, test: fn(Machine)) 
 
 #[test]
 fn a_cache_against_a_drain() {
-    model(3, |memory| {
-        let other = spawn(1, move || {
-            let first = memory.alloc(MOVABLE)?;
-            assert_eq!(memory.free(first), Ok(1));
-            memory.alloc(MOVABLE)
-        });
-        let (all, page) = (memory.alloc(ALL), other.join().unwrap());
-        assert_ne!(all.is_ok(), page.is_ok());
-        memory.free(all.or(page).unwrap()).unwrap();
+    with_and_without_owners(|| {
+        model(3, |memory| {
+            let other = spawn(1, move || {
+                let first = memory.alloc(MOVABLE)?;
+                assert_eq!(memory.free(first), Ok(1));
+                memory.alloc(MOVABLE)
+            });
+            let (all, page) = (memory.alloc(ALL), other.join().unwrap());
+            assert_ne!(all.is_ok(), page.is_ok());
+            memory.free(all.or(page).unwrap()).unwrap();
+        })
+    });
+}
+
+#[test]
+fn two_cpus_drain_each_other_while_a_third_has_no_cache() {
+    with_and_without_owners(|| {
+        model(2, |memory| {
+            let work = move || {
+                let page = memory.alloc(MOVABLE).unwrap();
+                memory.drain();
+                page
+            };
+            let others = [
+                spawn(1, work),
+                spawn(2, move || memory.alloc(MOVABLE).unwrap()),
+            ];
+            let pages = [work()]
+                .into_iter()
+                .chain(others.map(|it| it.join().unwrap()));
+            for page in pages {
+                assert_eq!(memory.free(page), Ok(1));
+            }
+        })
     });
 }
 

@@ -12,7 +12,7 @@ use loom::thread::JoinHandle;
 use pagemate::heap::{Heap, HeapSettings, MisuseKind, PageSource};
 use pagemate::{Error, Frame, FrameRange, MemoryMap, PageSize, Region, Request, Scarcity};
 
-use crate::platform::{Model, spawn};
+use crate::platform::{Model, spawn, with_and_without_owners};
 
 const PAGE: usize = 16 << 10;
 const PAGES: usize = 8;
@@ -136,12 +136,14 @@ fn two_cpus_empty_the_same_slabs() {
 
 #[test]
 fn a_shrink_meets_a_remote_free_and_the_page_is_used_again() {
-    model(|heap| {
-        let other = free_on(1, heap, take(heap, 4, SIZE));
-        heap.shrink();
-        let mine = take(heap, 1, 2 * SIZE);
-        other.join().unwrap();
-        free_all(heap, &mine);
+    with_and_without_owners(|| {
+        model(|heap| {
+            let other = free_on(1, heap, take(heap, 4, SIZE));
+            heap.shrink();
+            let mine = take(heap, 1, 2 * SIZE);
+            other.join().unwrap();
+            free_all(heap, &mine);
+        })
     });
 }
 

@@ -6,6 +6,8 @@ use loom::sync::{Condvar, Mutex, MutexGuard};
 use pagemate::CpuId;
 use pagemate::platform::{Platform, RawMutex, Sleep};
 
+// Loom runs all threads of a model on one real thread.
+std::thread_local!(static OWNERS: Cell<bool> = const { Cell::new(false) });
 loom::thread_local!(static CPU: Cell<usize> = Cell::new(0));
 
 /// A loom mutex, which cannot be made in a constant, and its holder's guard.
@@ -53,7 +55,7 @@ unsafe impl RawMutex for Lock {
 
 pub(crate) struct Model;
 
-// SAFETY: the provided locking methods are kept.
+// SAFETY: the provided locking methods are kept. Models with owners give each thread its own CPU.
 unsafe impl Platform for Model {
     type Lock = Lock;
     type Saved = ();
@@ -68,6 +70,15 @@ unsafe impl Platform for Model {
 
     fn new_lock(&self) -> Lock {
         Lock(UnsafeCell::new(None), Some(Mutex::new(())))
+    }
+
+    fn owns_cpu(&self) -> bool {
+        OWNERS.get()
+    }
+
+    /// Under loom the owners' side has a real fence, which stands for the one that this would cause.
+    fn fence_others(&self) -> bool {
+        true
     }
 }
 
@@ -85,6 +96,15 @@ impl Sleep for Model {
         drop(gate.lock());
         woken.notify_all();
     }
+}
+
+/// Runs `models` with locks, and again with CPUs that own their caches.
+pub(crate) fn with_and_without_owners(models: impl Fn()) {
+    for owners in [false, true] {
+        OWNERS.set(owners);
+        models();
+    }
+    OWNERS.set(false);
 }
 
 pub(crate) fn spawn<T: Send + 'static>(

@@ -3,7 +3,9 @@
 mod host;
 mod rig;
 
+mod caches;
 mod compaction;
+mod exclusive;
 mod failures;
 mod gigantic;
 mod grouping;
