@@ -421,7 +421,8 @@ typedef struct pagemate_platform {
      */
     void *context;
     /**
-     * The running CPU, from 0. A wrong answer costs speed, never safety. Default: 0.
+     * The running CPU, from 0. Without fence_others, a wrong answer costs speed, never safety.
+     * Default: 0.
      */
     size_t (*cpu)(void *context);
     /**
@@ -451,6 +452,13 @@ typedef struct pagemate_platform {
      * Releases a lock.
      */
     void (*unlock)(void *context, size_t *word);
+    /**
+     * With this, each CPU uses its caches without a lock. It needs `cpu`, which must then give no
+     * two CPUs or tasks the same answer while interrupts are off. It returns nonzero once every
+     * other CPU has passed a full memory barrier; or 0 at once where it cannot wait for them, and
+     * their caches are then not drained. No lock is held meanwhile.
+     */
+    int (*fence_others)(void *context);
 } pagemate_platform;
 
 /**
@@ -1103,9 +1111,15 @@ int pagemate_frames_free_range(struct pagemate *pm, size_t first, size_t count);
 size_t pagemate_free_page_count(const struct pagemate *pm);
 
 /**
- * Empties every CPU's cache of frames: when a CPU goes down, or for reports that show them free.
+ * Empties every CPU's cache of frames, for reports that show them free.
  */
 void pagemate_drain(struct pagemate *pm);
+
+/**
+ * Empties one CPU's caches of objects and frames, as when it goes offline. Returns 0, or
+ * PAGEMATE_E_BUSY if the platform's fence_others has failed.
+ */
+int pagemate_drain_cpu(struct pagemate *pm, size_t cpu);
 
 /**
  * Changes the watermarks and reserves; NULL means none. Needs PAGEMATE_ENGINE_ZONES.

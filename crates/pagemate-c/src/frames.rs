@@ -135,7 +135,7 @@ pub unsafe extern "C" fn pagemate_free_page_count(pm: *const Pagemate) -> usize 
     count.unwrap_or(0)
 }
 
-/// Empties every CPU's cache of frames: when a CPU goes down, or for reports that show them free.
+/// Empties every CPU's cache of frames, for reports that show them free.
 #[cfg(feature = "zones")]
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemate_drain(pm: *mut Pagemate) {
@@ -143,6 +143,18 @@ pub unsafe extern "C" fn pagemate_drain(pm: *mut Pagemate) {
     if let Ok(zoned) = unsafe { Allocator::of(pm) }.and_then(|pm| pm.pages.zoned()) {
         zoned.drain();
     }
+}
+
+/// Empties one CPU's caches of objects and frames, as when it goes offline. Returns 0, or
+/// PAGEMATE_E_BUSY if the platform's fence_others has failed.
+#[cfg(feature = "policies")]
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemate_drain_cpu(pm: *mut Pagemate, cpu: usize) -> c_int {
+    status(|| {
+        // SAFETY: the caller vouches for the handle.
+        let reached = unsafe { Allocator::of(pm)? }.drain_cpu(pagemate::CpuId::new(cpu));
+        Ok(reached.then_some(()).ok_or(pagemate::Error::LockBusy)?)
+    })
 }
 
 /// Changes the watermarks and reserves; NULL means none. Needs PAGEMATE_ENGINE_ZONES.

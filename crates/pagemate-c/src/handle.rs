@@ -104,6 +104,16 @@ impl Allocator {
         self.heap().map_or(0, Objects::shrink)
     }
 
+    /// Returns whether the cache of frames was reached.
+    pub(crate) fn drain_cpu(&self, cpu: pagemate::CpuId) -> bool {
+        if let Ok(heap) = self.heap() {
+            heap.shrink_cpu(cpu);
+        }
+        self.pages
+            .zoned()
+            .map_or(true, |zoned| zoned.drain_cpu(cpu))
+    }
+
     /// The node of this number, if the allocator has it.
     pub(crate) fn node(&self, index: c_uint) -> Result<NodeId> {
         let node = request::node(index)?;

@@ -75,6 +75,7 @@ pub(crate) trait Objects: Sync {
     unsafe fn usable_size(&self, object: NonNull<u8>) -> Result<usize>;
     unsafe fn verify(&self, object: NonNull<u8>) -> Result;
     fn shrink(&self) -> usize;
+    fn shrink_cpu(&self, cpu: pagemate::CpuId);
     fn check(&self) -> Result;
     fn stats(&self) -> HeapStats;
     fn slabinfo(&self, out: &mut dyn fmt::Write) -> fmt::Result;
@@ -186,6 +187,10 @@ impl<S: PageSource> Objects for Heap<'static, S> {
 
     fn shrink(&self) -> usize {
         Heap::shrink(self)
+    }
+
+    fn shrink_cpu(&self, cpu: pagemate::CpuId) {
+        Heap::shrink_cpu(self, cpu);
     }
 
     fn check(&self) -> Result {

@@ -252,6 +252,10 @@ impl Zoned {
         on_host!(Self, self, |it| it.drain());
     }
 
+    pub(crate) fn drain_cpu(self, cpu: pagemate::CpuId) -> bool {
+        on_host!(Self, self, |it| it.drain_cpu(cpu))
+    }
+
     pub(crate) fn set_reserves(self, reserves: Reserves) {
         on_host!(Self, self, |it| it.set_reserves(reserves));
     }

@@ -18,7 +18,8 @@ pub struct Platform {
     pub struct_size: usize,
     /// The first argument of every callback.
     pub context: *mut c_void,
-    /// The running CPU, from 0. A wrong answer costs speed, never safety. Default: 0.
+    /// The running CPU, from 0. Without fence_others, a wrong answer costs speed, never safety.
+    /// Default: 0.
     pub cpu: Option<unsafe extern "C" fn(context: *mut c_void) -> usize>,
     /// A number that tells the running task from all others. Set it if tasks can switch while a
     /// hook runs. Default: the thread in a hosted build, and the CPU in a freestanding one.
@@ -35,10 +36,17 @@ pub struct Platform {
     pub try_lock: Option<unsafe extern "C" fn(context: *mut c_void, word: *mut usize) -> c_int>,
     /// Releases a lock.
     pub unlock: Option<unsafe extern "C" fn(context: *mut c_void, word: *mut usize)>,
+    /// With this, each CPU uses its caches without a lock. It needs `cpu`, which must then give no
+    /// two CPUs or tasks the same answer while interrupts are off. It returns nonzero once every
+    /// other CPU has passed a full memory barrier; or 0 at once where it cannot wait for them, and
+    /// their caches are then not drained. No lock is held meanwhile.
+    pub fence_others: Option<unsafe extern "C" fn(context: *mut c_void) -> c_int>,
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds pointers that may be null.
-unsafe impl Growing for Platform {}
+unsafe impl Growing for Platform {
+    const OLDER: &[usize] = &[core::mem::offset_of!(Self, fence_others)];
+}
 // SAFETY: only the callbacks look behind the context, and they run on any CPU.
 unsafe impl Sync for Platform {}
 // SAFETY: as for `Sync`.
@@ -49,7 +57,10 @@ impl Platform {
     pub(crate) fn validate(&self) -> Result {
         let interrupts = self.disable_interrupts.is_some() == self.restore_interrupts.is_some();
         let locks = [self.try_lock.is_some(), self.unlock.is_some()] == [self.lock.is_some(); 2];
-        (interrupts && locks).then_some(()).ok_or(Code::BAD_SETTING)
+        let owners = self.fence_others.is_none() || self.cpu.is_some();
+        (interrupts && locks && owners)
+            .then_some(())
+            .ok_or(Code::BAD_SETTING)
     }
 }
 
@@ -92,6 +103,7 @@ unsafe impl RawMutex for Lock {
 }
 
 // SAFETY: either all three lock callbacks are there, and the host vouches for them, or none is.
+// With `fence_others` it vouches for that and for `cpu` too.
 unsafe impl pagemate::platform::Platform for Callbacks {
     type Lock = Lock;
     type Saved = usize;
@@ -100,6 +112,16 @@ unsafe impl pagemate::platform::Platform for Callbacks {
     fn cpu(&self) -> CpuId {
         // SAFETY: here and below, a callback gets the arguments that its description promises.
         CpuId::new(self.0.cpu.map_or(0, |cpu| unsafe { cpu(self.0.context) }))
+    }
+
+    #[inline]
+    fn owns_cpu(&self) -> bool {
+        self.0.fence_others.is_some()
+    }
+
+    fn fence_others(&self) -> bool {
+        // SAFETY: as in `cpu`.
+        (self.0.fence_others).is_some_and(|fence| unsafe { fence(self.0.context) } != 0)
     }
 
     fn task(&self) -> usize {
