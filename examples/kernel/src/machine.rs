@@ -1,4 +1,4 @@
-//! QEMU's `virt` machine: harts, the timer, the console and the power switch.
+//! QEMU's `virt` machine: harts and their interrupts, the timer, the console and the power switch.
 
 use core::arch::{asm, global_asm};
 use core::fmt;
@@ -10,6 +10,9 @@ pub const HARTS: usize = 4;
 const INTERRUPTS_ON: usize = 1 << 1;
 /// In `sie`: the timer interrupts.
 const TIMER_ON: usize = 1 << 5;
+/// In `sie` and `sip`: another hart interrupts.
+const SOFTWARE_ON: usize = 1 << 1;
+const SOFTWARE_CAUSE: usize = 1 << 63 | 1;
 const TIMER_CAUSE: usize = 1 << 63 | 5;
 /// A millisecond of the 10 MHz clock.
 const TICK: u64 = 10_000;
@@ -51,10 +54,27 @@ pub fn start_other_harts() {
     }
 }
 
+pub fn start_interrupts() {
+    crate::fence::answer();
+    // SAFETY: `_start` has installed the trap handler.
+    unsafe { asm!("csrs sie, {}", "csrs sstatus, {}", in(reg) SOFTWARE_ON, in(reg) INTERRUPTS_ON) };
+}
+
+pub fn interrupts_are_on() -> bool {
+    let status: usize;
+    // SAFETY: it only reads a register.
+    unsafe { asm!("csrr {}, sstatus", out(reg) status) };
+    status & INTERRUPTS_ON != 0
+}
+
+pub fn interrupt(hart: usize) {
+    sbi_rt::send_ipi(sbi_rt::HartMask::from_mask_base(1, hart)).expect("no interrupt was sent");
+}
+
 pub fn start_timer() {
     set_timer();
     // SAFETY: `_start` has installed the trap handler.
-    unsafe { asm!("csrs sie, {}", "csrs sstatus, {}", in(reg) TIMER_ON, in(reg) INTERRUPTS_ON) };
+    unsafe { asm!("csrs sie, {}", in(reg) TIMER_ON) };
 }
 
 pub fn stop_timer() {
@@ -70,6 +90,11 @@ fn set_timer() {
 }
 
 extern "C" fn trap(cause: usize, address: usize) {
+    if cause == SOFTWARE_CAUSE {
+        // SAFETY: it only acknowledges the interrupt.
+        unsafe { asm!("csrc sip, {}", in(reg) SOFTWARE_ON) };
+        return crate::fence::answer();
+    }
     assert!(cause == TIMER_CAUSE, "trap {cause:#x} at {address:#x}");
     crate::work::tick();
     set_timer();

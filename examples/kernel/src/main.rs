@@ -1,11 +1,12 @@
 //! A kernel for QEMU's RISC-V `virt` machine that works pagemate hard on four harts, checks the
-//! outcome, and powers off. `memory.rs` is the part to copy.
+//! outcome, and powers off. `memory.rs` and `fence.rs` are the parts to copy.
 
 #![no_std]
 #![no_main]
 
 extern crate alloc;
 
+mod fence;
 mod machine;
 mod memory;
 mod work;
@@ -27,6 +28,7 @@ macro_rules! println {
 static HOARDED: AtomicUsize = AtomicUsize::new(0);
 
 extern "C" fn first_hart(blob: *const u8) -> ! {
+    machine::start_interrupts();
     // SAFETY: OpenSBI passes a device tree, and `memory::init` reserves it.
     let tree = unsafe { Fdt::from_ptr(blob) }.expect("bad device tree");
     memory::init(&tree, blob as u64, machine::image()).expect("cannot set memory up");
@@ -39,6 +41,7 @@ extern "C" fn first_hart(blob: *const u8) -> ! {
     println!("interrupts that allocated, by hart: {:?}", work::TICKS);
     let hoarded = HOARDED.load(SeqCst);
     println!("exhausted memory with {hoarded} pages");
+    println!("fences by interrupt: {:?}", fence::ASKED);
 
     heap().shrink();
     pages().drain();
@@ -52,6 +55,7 @@ extern "C" fn first_hart(blob: *const u8) -> ! {
 }
 
 extern "C" fn other_hart() -> ! {
+    machine::start_interrupts();
     every_hart();
     machine::halt()
 }

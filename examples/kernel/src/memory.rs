@@ -4,12 +4,17 @@ use core::ops::Range;
 
 use fdt::Fdt;
 use pagemate::heap::{GlobalHeap, HeapSettings};
-use pagemate::platform::{RiscvSupervisor, ThreadPointer};
+use pagemate::platform::{Exclusive, RiscvSupervisor};
 use pagemate::{Error, interop::device_tree_regions};
 
+use crate::fence::Hart;
+
+/// `RiscvSupervisor(ThreadPointer)` does without `fence.rs`, and takes a lock on each call.
+pub type Platform = Exclusive<RiscvSupervisor<Hart>>;
+
 #[global_allocator]
-pub static HEAP: GlobalHeap<RiscvSupervisor<ThreadPointer>> =
-    GlobalHeap::new(RiscvSupervisor(ThreadPointer)).settings(SETTINGS);
+pub static HEAP: GlobalHeap<Platform> =
+    GlobalHeap::new(Exclusive(RiscvSupervisor(Hart))).settings(SETTINGS);
 
 const SETTINGS: HeapSettings = HeapSettings::new()
     .cpus(crate::machine::HARTS)

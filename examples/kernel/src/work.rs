@@ -8,13 +8,12 @@ use core::hint::black_box;
 use core::slice;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use pagemate::platform::{RiscvSupervisor, ThreadPointer};
 use pagemate::{Frame, Memory, Order, Request, Urgency, heap::Heap};
 
 use crate::machine::{HARTS, hart};
-use crate::memory::HEAP;
+use crate::memory::{HEAP, Platform};
 
-type Pages = Memory<'static, RiscvSupervisor<ThreadPointer>>;
+type Pages = Memory<'static, Platform>;
 
 pub fn heap() -> &'static Heap<'static, Pages> {
     HEAP.get().expect("memory is not set up yet")
