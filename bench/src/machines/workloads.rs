@@ -2,6 +2,7 @@
 //! fixed seeds.
 
 use std::hint::black_box;
+use std::ops::RangeInclusive;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -54,8 +55,8 @@ impl Trial for (Work, usize) {
             Work::Churn => bursts(frames, all / 4 * 3, 1, 0, alone),
             Work::Burst => bursts(frames, all / 4 * 3, 512, 0, alone),
             Work::Full => bursts(frames, all / 100 * 98, 32, 0, alone),
-            Work::Exact => sized(frames, 16_384, |rng| rng.u32(1..=16)),
-            Work::Middle => sized(frames, 2048, |rng| 1 << rng.u32(4..=8)),
+            Work::Exact => sized::<F, false>(frames, 16_384, 1..=16),
+            Work::Middle => sized::<F, true>(frames, 2048, 4..=8),
             Work::Huge => bulk(frames, 9, all / 2, alone),
             Work::Bulk2t => on_two_threads(|_, both| bulk(frames, 0, all / 4, both)),
             Work::Burst2t => on_two_threads(|seed, both| bursts(frames, all / 4, 512, seed, both)),
@@ -120,25 +121,39 @@ fn bursts<F: Frames>(
     timed
 }
 
-/// Replaces a random one of `live` allocations by one of a new random length. The first third of
-/// the steps is not timed.
+/// Replaces a random one of `live` allocations by one of a new random size: an order, or else a
+/// number of frames. The first third of the steps is not timed.
 #[inline(never)]
-fn sized<F: Frames>(frames: &F, live: u32, length: fn(&mut Rng) -> u32) -> f64 {
+fn sized<F: Frames, const ORDERS: bool>(frames: &F, live: u32, sizes: RangeInclusive<u32>) -> f64 {
     let (local, rng) = (&mut F::Local::default(), &mut Rng::with_seed(5));
-    let steps: Vec<_> = (0..STEPS / 2 * 3)
-        .map(|_| (rng.u32(..live), length(rng)))
+    let mut step = |pick: Option<u32>| {
+        (
+            pick.unwrap_or_else(|| rng.u32(..live)),
+            rng.u32(sizes.clone()),
+        )
+    };
+    let start = (0..live).map(Some);
+    let steps: Vec<_> = start
+        .chain([None].repeat(STEPS / 2 * 3))
+        .map(&mut step)
         .collect();
-    let lengths = (0..live).map(|_| length(rng) as usize);
-    let mut held: Vec<_> = lengths
-        .map(|count| (frames.alloc_frames(local, count), count))
-        .collect();
-    let [_, timed] = <[_; 2]>::from(steps.split_at(STEPS / 2)).map(|steps| {
+    let mut held = vec![(0, 0); live as usize];
+    let [_, timed] = <[_; 2]>::from(steps.split_at(steps.len() - STEPS)).map(|steps| {
         time(2 * steps.len(), || {
-            for &(pick, count) in steps {
-                let (slot, count) = (&mut held[pick as usize], count as usize);
-                frames.free_frames(local, slot.0, slot.1);
+            for &(pick, size) in steps {
+                let slot = &mut held[pick as usize];
+                match *slot {
+                    (_, 0) => {}
+                    (first, order) if ORDERS => frames.free(local, first, order),
+                    (first, count) => frames.free_frames(local, first, count as usize),
+                }
                 black_box(&mut *local);
-                *slot = (frames.alloc_frames(local, count), count);
+                let first = if ORDERS {
+                    frames.alloc(local, size, TYPE)
+                } else {
+                    frames.alloc_frames(local, size as usize)
+                };
+                *slot = (first, size);
             }
         })
     });
