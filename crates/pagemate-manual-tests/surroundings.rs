@@ -38,6 +38,15 @@ fn fetch(bytes: usize) -> Option<&'static mut [MaybeUninit<u8>]> {
 }
 fn remember(address: usize, bytes: usize) {}
 fn forget(address: usize) {}
+fn cpu_number() -> usize {
+    0
+}
+fn interrupts_are_on() -> bool {
+    true
+}
+fn interrupt_others_and_wait() -> bool {
+    true
+}
 fn tell_the_host(ranges: &[FrameRange]) -> bool {
     true
 }
