@@ -34,6 +34,11 @@ impl EngineName {
         Self::BestFit,
         Self::Linux,
     ];
+
+    /// Whether it has watermarks, migrate types and a cache for each CPU.
+    pub fn has_linux_policies(self) -> bool {
+        matches!(self, Self::Zones | Self::Linux)
+    }
 }
 
 /// A report on an allocator's state.

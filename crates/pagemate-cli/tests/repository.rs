@@ -43,8 +43,10 @@ fn every_example_runs_on_every_engine() {
             let mut run = command(&format!("run --engine {engine}"));
             run.arg(path);
             let finished = finish(run, "");
-            let (code, stderr) = (finished.code, finished.stderr.as_str());
-            assert_eq!((code, stderr), (0, ""), "{path} on {engine}");
+            // An example may show a setting that only some engines have.
+            let is_expected = |line: &&str| engine != "zones" && line.contains("has no effect");
+            let complaint = finished.stderr.lines().find(|line| !is_expected(line));
+            assert_eq!((finished.code, complaint), (0, None), "{path} on {engine}");
         }
     }
 }

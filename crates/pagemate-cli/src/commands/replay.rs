@@ -9,7 +9,8 @@ use super::destination::Destination;
 use super::summary;
 use super::workload::{Workload, no_effect};
 use crate::error::{Error, Result};
-use crate::machine::Store;
+use crate::layout::Layout;
+use crate::machine::{Store, ignored_settings};
 use crate::names::{EngineName, ReportName};
 use crate::output::{self, Output};
 use crate::picture::Recording;
@@ -104,7 +105,7 @@ impl Args {
     }
 
     fn warn_of_idle_flags(&self, trace: &Trace, setup: &Setup) {
-        if setup.linux_reserves && !matches!(self.engine, EngineName::Zones | EngineName::Linux) {
+        if setup.linux_reserves && !self.engine.has_linux_policies() {
             let reason = format_args!("the {} engine holds no pages back", self.engine);
             no_effect("--reserves linux", reason);
         }
@@ -127,9 +128,22 @@ impl Args {
         } else if self.compact && only_slabinfo {
             no_effect("--compact", of_the_heap);
         }
-        let has_map = matches!(setup.memory, MemorySource::Map(_)) && !trace.has_only_objects();
-        if has_map && only_slabinfo && self.placements.is_none() {
-            no_effect("--map", of_the_heap);
+        match &setup.memory {
+            MemorySource::Map(_) if trace.has_only_objects() => {}
+            MemorySource::Map(_) if only_slabinfo && self.placements.is_none() => {
+                no_effect("--map", of_the_heap);
+            }
+            MemorySource::Map(layout) => {
+                // The trace sets the number of CPUs, on every engine.
+                let layout = Layout {
+                    cpus: 1,
+                    ..layout.clone()
+                };
+                for warning in ignored_settings(self.engine, &layout, false) {
+                    output::warn(format_args!("--map: {warning}"));
+                }
+            }
+            MemorySource::Trace | MemorySource::Size(_) => {}
         }
     }
 }

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::destination::Destination;
 use crate::error::{Error, Result};
 use crate::input::Input;
-use crate::machine::Store;
+use crate::machine::{Store, ignored_settings};
 use crate::names::EngineName;
 use crate::output::{self, Output, counted};
 use crate::picture::Lesson;
@@ -74,6 +74,10 @@ impl Args {
         }
         let store = Store::default();
         let mut session = Session::new(&script, self.engine, &store)?;
+        let has_heap = session.machine().heap().is_some();
+        for warning in ignored_settings(self.engine, &script.layout, has_heap) {
+            output::warn(format_args!("{}: {warning}", script.name));
+        }
         let html = Destination::create("--html", self.html.as_deref(), &[&self.script])?;
         if !self.json {
             session.use_colours(AutoStream::choice(&io::stdout()) != ColorChoice::Never);

@@ -44,9 +44,12 @@ impl Workload {
                 "the trace and the map cannot both be standard input",
             ));
         }
+        let map = self.map.as_deref().map(Map::open).transpose()?;
+        // A device tree counts its CPUs too, but nobody wrote that for this replay.
+        let is_script = map.as_ref().is_some_and(Map::is_script);
         let setup = Setup {
-            memory: match (&self.map, self.memory) {
-                (Some(path), _) => MemorySource::Map(Map::open(path)?.layout),
+            memory: match (map, self.memory) {
+                (Some(map), _) => MemorySource::Map(map.layout),
                 (None, Some(bytes)) => MemorySource::sized(bytes)?,
                 (None, None) => MemorySource::Trace,
             },
@@ -66,8 +69,13 @@ impl Workload {
                     "--map",
                     "the trace has only objects, whose memory --memory sets",
                 );
-            } else if layout.linux_reserves && self.reserves == Some(Reserves::None) {
-                no_effect("--reserves none", "the map says `reserves linux`");
+            } else {
+                if layout.linux_reserves && self.reserves == Some(Reserves::None) {
+                    no_effect("--reserves none", "the map says `reserves linux`");
+                }
+                if is_script && ![1, trace.cpus].contains(&layout.cpus) {
+                    no_effect("--map: `cpus`", "a replay has the CPUs of its trace");
+                }
             }
         }
         Ok((trace, setup))

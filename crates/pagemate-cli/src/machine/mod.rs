@@ -1,6 +1,7 @@
 //! Any of the engines, set up over a [`Layout`].
 
 mod heap;
+mod ignored;
 mod ledger;
 mod linux;
 mod store;
@@ -21,6 +22,7 @@ use crate::layout::Layout;
 use crate::names::{EngineName, ReportName};
 
 pub use heap::{MappedHeap, Source};
+pub use ignored::ignored_settings;
 pub use ledger::{HeapPages, Ledger};
 pub use store::Store;
 

@@ -19,6 +19,9 @@ use log::{Reading, Source};
 /// The most bytes that a map can have, after decompression.
 const SIZE_LIMIT: u64 = 64 << 20;
 
+/// The format of a map that is the set-up of a script.
+const SCRIPT: &str = "a script";
+
 const WHAT_IS_READ: &str = "\
 A map is one of:
   a Linux boot log, from its start    journalctl -k > map.txt
@@ -48,6 +51,11 @@ impl Map {
             output::warn(format_args!("{}: {warning}", map.name));
         }
         Ok(map)
+    }
+
+    /// Whether it is the set-up of a script.
+    pub fn is_script(&self) -> bool {
+        self.format == SCRIPT
     }
 
     /// Reads a map in any of the formats.
@@ -118,7 +126,7 @@ fn read_text(
         Ok(script) => {
             let passed_over = |line| format!("line {line} was passed over as a title");
             warnings.extend(script.heading.iter().map(passed_over));
-            Ok(("a script", script.layout))
+            Ok((SCRIPT, script.layout))
         }
         Err(mistake) if Script::is_meant(lines()?)? => Err(mistake),
         Err(_) => Err(not_a_map(name, lines()?)?),

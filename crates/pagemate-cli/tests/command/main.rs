@@ -88,6 +88,56 @@ fn a_flag_that_changes_nothing_gets_a_warning() {
 }
 
 #[test]
+fn a_setting_that_the_engine_ignores_gets_a_warning() {
+    const ALL: &str = "ram 32M\nram 32M..64M node 1\nreusable 16M..24M\nmax-order 9\ncpus 4\n\
+                       reserves linux\n";
+    let folder = tempfile::tempdir().unwrap();
+    let trace = replay::alloc(0, 1, 0, "GFP_KERNEL");
+    std::fs::write(folder.path().join("trace"), trace).unwrap();
+    let buddy = "cpus,reserves linux,reusable,node";
+    let fit = &*format!("max-order,{buddy}");
+    for (arguments, script, ignored) in [
+        ("run", ALL, ""),
+        ("run --engine linux", ALL, "reusable,node"),
+        ("run --engine list", ALL, buddy),
+        ("run --engine tree --json", ALL, buddy),
+        ("run --engine first-fit", ALL, fit),
+        ("run --engine best-fit", ALL, fit),
+        (
+            "run --engine list",
+            "ram 1M node 0\ncpus 1\nreserves none",
+            "",
+        ),
+        ("run --engine list", "ram 1M\ncpus 2\nmalloc 8 cpu 1", ""),
+        ("replay trace --map", ALL, "cpus"),
+        ("replay trace --engine list --map", ALL, buddy),
+        (
+            "replay trace --engine best-fit --map",
+            "ram 8M\nmax-order 3",
+            "max-order",
+        ),
+        ("replay trace --engine list --map", "ram 8M", ""),
+        ("compare trace --map", ALL, "cpus"),
+    ] {
+        let mut command = command(&format!("{arguments} -"));
+        command.current_dir(&folder);
+        let Finished {
+            code,
+            stdout,
+            stderr,
+        } = finish(command, script);
+        let warned = stderr.lines().filter(|line| line.contains("has no effect"));
+        let settings: Vec<_> = warned.filter_map(|line| line.split('`').nth(1)).collect();
+        assert_eq!(
+            (code, &*settings.join(",")),
+            (0, ignored),
+            "{arguments}: {stderr}"
+        );
+        assert!(!stdout.contains("has no effect"), "{arguments}");
+    }
+}
+
+#[test]
 fn a_closed_pipe_is_no_failure() {
     for arguments in ["map e820.txt", "completions bash", "--help"] {
         let (reader, writer) = std::io::pipe().unwrap();
