@@ -124,7 +124,6 @@ impl<'a, P: Platform> Memory<'a, P> {
             self,
             &shortage(cell, frames, Cause::Background, Restriction::None),
         );
-        self.drain_local();
         self.drain_nodes(NodeSet::only(cell.node));
         (1..lacking).contains(&self.lack(cell, order))
     }

@@ -1,5 +1,6 @@
 //! Describing a machine.
 
+use super::reserves::Tuning;
 use super::{Memory, Reserves, ZoneLimits};
 use crate::map::MemoryMap;
 use crate::platform::Platform;
@@ -17,7 +18,7 @@ pub struct Builder<'m, P> {
     pub(super) batch: Option<usize>,
     pub(super) waiters: Option<u16>,
     pub(super) limits: ZoneLimits,
-    pub(super) reserves: Reserves,
+    pub(super) reserves: Tuning,
     pub(super) distances: &'m [u8],
     pub(super) cpu_nodes: &'m [NodeId],
     pub(super) cpu_ids: &'m [CpuId],
@@ -35,7 +36,7 @@ impl<P: Platform> Memory<'_, P> {
             batch: None,
             waiters: None,
             limits: ZoneLimits::NONE,
-            reserves: Reserves::NONE,
+            reserves: Tuning::NONE,
             distances: &[],
             cpu_nodes: &[],
             cpu_ids: &[],
@@ -71,7 +72,7 @@ impl<'m, P: Platform> Builder<'m, P> {
 
     /// With these watermarks and reserves. The default is none.
     pub const fn reserves(mut self, reserves: Reserves) -> Self {
-        self.reserves = reserves;
+        self.reserves = Tuning::new(reserves);
         self
     }
 

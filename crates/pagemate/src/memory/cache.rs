@@ -9,8 +9,8 @@ use super::allowance::{Allowance, BATCHES, StackId};
 use crate::atomic::{AtomicU16, AtomicUsize, GuardedU8, GuardedU16, Ordering};
 use crate::error::Error;
 use crate::raw::{Budget, Carver};
-use crate::units::{NodeId, NodeSet};
-use crate::zone::{Pageblock, Parcel};
+use crate::units::{Frame, NodeId, NodeSet};
+use crate::zone::{Pageblock, Parcel, State};
 
 /// After this many refills in a row, or as many spills, several batches move at once.
 const SURGE: u8 = 8;
@@ -161,6 +161,14 @@ impl<'a> Cache<'a> {
     pub(super) fn held(&self, id: StackId) -> &'a [Parcel<'a>] {
         let held = |[stack, _]: &[Stack; 2]| self.parcels.get(stack.floor()..stack.top());
         self.stack(id).and_then(held).unwrap_or_default()
+    }
+
+    /// Every block held, with the state that it has when a user takes it.
+    pub(super) fn all(&self) -> impl Iterator<Item = (Frame, State)> + Clone {
+        let on = |id: StackId| {
+            (self.held(id).iter()).map(move |it| (Frame::new(it.first()), id.state()))
+        };
+        StackId::all().flat_map(on)
     }
 
     pub(super) fn frames(&self) -> usize {

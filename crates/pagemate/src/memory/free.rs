@@ -6,26 +6,26 @@ use super::{Memory, ZoneCell};
 use crate::error::Error;
 use crate::platform::Platform;
 use crate::units::{Frame, FrameRange, NodeId};
-use crate::zone::{Advice, Blocks, Caller, Pageblock, Sections, State};
+use crate::zone::{Blocks, CacheAdvice, Caller, Pageblock, Sections, State};
 
 /// What a free needs to know of a zone.
-pub(super) struct Notice {
-    pub(super) advice: Advice,
+pub(super) struct ZoneSummary {
+    pub(super) advice: CacheAdvice,
     pub(super) node: NodeId,
 }
 
 /// The section that holds nearly all memory, whose frames are freed without the table. Where there
 /// is none it is empty, since a choice between the two ways that goes now this way and now that
 /// costs more than the table does.
-pub(super) struct MainSection<'a>(Blocks<'a>, &'a Notice);
+pub(super) struct MainSection<'a>(Blocks<'a>, &'a ZoneSummary);
 
 impl<'a> MainSection<'a> {
-    pub(super) fn new(sections: &Sections<'a>, notices: &'a [Notice]) -> Self {
+    pub(super) fn new(sections: &Sections<'a>, summaries: &'a [ZoneSummary]) -> Self {
         let all = sections.over(FrameRange::ALL);
         let total: usize = all.clone().map(|(_, frames)| frames.len()).sum();
         let mut main = all.filter(|(_, frames)| frames.len() >= total - total / 16);
         let blocks = main.next().map(|(it, _)| it.value).unwrap_or_default();
-        Self(blocks, &notices[blocks.zone])
+        Self(blocks, &summaries[blocks.zone])
     }
 }
 
@@ -63,7 +63,7 @@ impl<'a> Call<'a> {
     /// The stack on which a CPU of the block's node may keep it. It must be asked while the cache
     /// is held, so that a drain which follows a change of advice misses no block.
     #[inline(always)]
-    fn stack(self, zone: &Advice) -> Option<StackId> {
+    fn stack(self, zone: &CacheAdvice) -> Option<StackId> {
         Some(StackId::new(
             self.class,
             self.block.advise(self.class, zone)?,
@@ -128,11 +128,11 @@ impl<'a, P: Platform> Memory<'a, P> {
         first: Frame,
         size: Option<usize>,
     ) -> Option<usize> {
-        let (block, Notice { advice, node }) = if let Some(block) = self.main.0.get(first) {
+        let (block, ZoneSummary { advice, node }) = if let Some(block) = self.main.0.get(first) {
             (block, self.main.1)
         } else {
             let blocks = &self.shared.sections.guess(first)?.value;
-            (blocks.get(first)?, self.shared.notices.get(blocks.zone)?)
+            (blocks.get(first)?, self.shared.summaries.get(blocks.zone)?)
         };
         let call = Call::new(block, caller, first, size)?;
         let cache = self.caches.try_local(&self.platform, &self.shared.gate)?;

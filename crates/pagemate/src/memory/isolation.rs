@@ -212,6 +212,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         mark: Mark,
     ) -> Result<Isolation<'_, 'a, P>, Error> {
         let home = (self.zone_at(frames.start())).ok_or(Error::NotManaged(frames.start()))?;
+        self.become_a_rival();
         home.emptying.fetch_add(frames.len(), Ordering::Relaxed);
         let mut isolation = Isolation {
             memory: self,

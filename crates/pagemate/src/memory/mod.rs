@@ -19,6 +19,9 @@ mod notes;
 mod plan;
 mod reserves;
 mod runs;
+mod survey;
+
+mod check;
 mod stats;
 
 mod restock;
@@ -28,6 +31,7 @@ mod diagnosis;
 mod drain;
 mod free;
 mod reporting;
+mod rivals;
 mod scarce;
 
 mod alloc;
@@ -62,16 +66,16 @@ use core::ops::{Deref, DerefMut};
 
 use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering};
 use crate::platform::Platform;
-use crate::raw::{Gate, Guard, Locked, PerCpu, fold};
+use crate::raw::{Gate, Guard, Link, Locked, PerCpu, fold};
 use crate::request::ZoneKind;
 use crate::units::{CpuId, Frame, FrameRange, NodeId, Order, PageSize};
-use crate::zone::{Advice, Piece, Sections, Zone};
+use crate::zone::{CacheAdvice, Piece, Sections, Zone};
 use allowance::Allowance;
 use cache::Cache;
 use deferral::Deferral;
-use free::{MainSection, Notice};
+use free::{MainSection, ZoneSummary};
 use notes::Notes;
-use stats::Locality;
+use survey::Locality;
 use tasks::Tasks;
 use zoning::Zoning;
 
@@ -108,7 +112,7 @@ pub struct Memory<'a, P: Platform> {
 pub(crate) struct ZoneCell<'a, P: Platform> {
     pub(crate) node: NodeId,
     pub(crate) kind: ZoneKind,
-    advice: &'a Advice,
+    advice: &'a CacheAdvice,
     populated: AtomicU8,
     /// The orders that background work is to make blocks of.
     missed: AtomicU32,
@@ -152,7 +156,7 @@ struct Shared<'a, P: Platform> {
     sections: Sections<'a>,
     gate: Gate,
     /// One for each zone.
-    notices: &'a [Notice],
+    summaries: &'a [ZoneSummary],
     zoning: Zoning,
     /// For each node, every node in the order in which it is tried.
     node_order: &'a [NodeId],
@@ -167,6 +171,7 @@ struct Shared<'a, P: Platform> {
     boot_ram: &'a [(FrameRange, usize)],
     notes: &'a [Locked<P, Notes<'a, P>>],
     in_hooks: Tasks<'a>,
+    among_rivals: Link<'a, rivals::AmongRivals<'a, P>>,
     /// For each node, whether its background work has been woken.
     awake: &'a [AtomicU8],
     /// The failures of requests that could not wait for the lock of their CPU's notes.
@@ -176,7 +181,7 @@ struct Shared<'a, P: Platform> {
 
 /// What changes rarely.
 struct Control {
-    reserves: Reserves,
+    reserves: reserves::Tuning,
     /// The pageblocks in which ranges are being added.
     adding: [Option<FrameRange>; 4],
 }

@@ -33,7 +33,7 @@ pub(crate) struct Events {
     pub(crate) wakes: u64,
     /// By the highest zone of the request.
     pub(crate) reclaim_stalls: [u64; ZoneKind::ALL.len()],
-    pub(crate) last_words: u64,
+    pub(crate) oom_retries: u64,
     pub(crate) compactions: u64,
     pub(crate) compactions_failed: u64,
     pub(crate) background_compactions: u64,
@@ -48,7 +48,7 @@ impl AddAssign for Events {
         for (sum, stalls) in self.reclaim_stalls.iter_mut().zip(other.reclaim_stalls) {
             *sum += stalls;
         }
-        self.last_words += other.last_words;
+        self.oom_retries += other.oom_retries;
         self.compactions += other.compactions;
         self.compactions_failed += other.compactions_failed;
         self.background_compactions += other.background_compactions;

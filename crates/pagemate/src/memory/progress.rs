@@ -11,7 +11,7 @@ const PATIENCE: usize = 4096;
 /// The same for the out-of-memory hook.
 const TRUST: usize = 32;
 /// What that hook loses of it when no frame comes back at all.
-const IDLE_WORD: usize = 8;
+const IDLE_OOM_CALL: usize = 8;
 
 /// What a step has brought.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,16 +82,16 @@ impl<'g, 'a, P: Platform> Progress<'g, 'a, P> {
             || claimed && self.patience > 0 && (unseen || outcome == Outcome::Taken)
     }
 
-    pub(super) fn trusts_last_words(&self) -> bool {
+    pub(super) fn trusts_oom_hook(&self) -> bool {
         self.trust > 0
     }
 
     /// Call it after the out-of-memory hook has asked for another try.
-    pub(super) fn judge_last_word(&mut self) {
+    pub(super) fn judge_oom_hook(&mut self) {
         let lost = match self.outcome() {
             Outcome::Gain => 0,
             Outcome::Taken => 1,
-            Outcome::Nothing => IDLE_WORD,
+            Outcome::Nothing => IDLE_OOM_CALL,
         };
         self.trust = self.trust.saturating_sub(lost);
     }

@@ -104,6 +104,7 @@ impl<P: Platform> Memory<'_, P> {
         room: &mut [FrameRange],
         tell: impl FnOnce(&[FrameRange]) -> bool,
     ) -> usize {
+        self.become_a_rival();
         for cell in self.zones.iter().filter(|cell| cell.is_populated()) {
             let mut batch = Batch {
                 memory: self,

@@ -5,7 +5,7 @@ use super::{Control, Memory};
 use crate::platform::Platform;
 use crate::request::ZoneKind;
 use crate::units::PageSize;
-use crate::zone::{Marks, PAGEBLOCK_FRAMES};
+use crate::zone::{Mark, Marks, PAGEBLOCK_FRAMES};
 
 const KINDS: usize = ZoneKind::ALL.len();
 
@@ -75,9 +75,31 @@ impl Reserves {
     }
 }
 
+/// Tunables, and the formulas that apply them. A program that sets none does not link those.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Tuning {
+    reserves: Reserves,
+    keep_back: fn(&Machine, ZoneKind, &[usize; KINDS], &mut Marks),
+}
+
+impl Tuning {
+    pub(super) const NONE: Self = Self {
+        reserves: Reserves::NONE,
+        keep_back: |_, _, _, _| {},
+    };
+
+    pub(super) const fn new(reserves: Reserves) -> Self {
+        let keep_back = Machine::keep_back;
+        Self {
+            reserves,
+            keep_back,
+        }
+    }
+}
+
 /// What the marks of every zone depend on.
 struct Machine {
-    reserves: Reserves,
+    tuning: Tuning,
     page_size: PageSize,
     /// The managed frames of all zones up to Normal.
     lowmem: u64,
@@ -114,11 +136,26 @@ impl Machine {
     fn min_free_kbytes(&self) -> u64 {
         let kbytes = self.lowmem.saturating_mul(self.page_size.bytes() as u64) / 1024;
         let automatic = square_root(16 * kbytes).max(128);
-        self.reserves.min_free_kbytes.unwrap_or(automatic)
+        self.tuning.reserves.min_free_kbytes.unwrap_or(automatic)
     }
 
     /// The marks of the zone of `kind` on a node whose zones manage `node`, by kind.
     fn marks(&self, kind: ZoneKind, node: &[usize; KINDS]) -> Marks {
+        let size = node[kind as usize] / 32_768;
+        let mut marks = Marks {
+            drift: (2 * bit_length(self.cpus) * (1 + bit_length(size))).min(125),
+            ..Marks::NONE
+        };
+        (self.tuning.keep_back)(self, kind, node, &mut marks);
+        marks.plenty_from = [ZoneKind::Normal, ZoneKind::Movable].map(|class| {
+            let open = (kind <= class).then(|| marks.floor(Mark::Low, class));
+            open.unwrap_or(usize::MAX)
+        });
+        marks
+    }
+
+    /// Fills in what the zone keeps back.
+    fn keep_back(&self, kind: ZoneKind, node: &[usize; KINDS], marks: &mut Marks) {
         let managed = node[kind as usize];
         let total = self.min_free_kbytes().saturating_mul(1024) >> self.page_size.shift();
         let share = scale(total, managed as u64, self.lowmem).min(managed);
@@ -128,37 +165,31 @@ impl Machine {
             }
             _ => share,
         };
-        let factor = self.reserves.scale_factor.min(10_000);
+        let factor = self.tuning.reserves.scale_factor.min(10_000);
         let gap = (share / 4).max(scale(managed as u64, factor.into(), 10_000));
         let low = min.saturating_add(gap);
         let high = low.saturating_add(gap);
 
-        let ratio = self.reserves.lowmem_ratios[kind as usize];
+        let ratio = self.tuning.reserves.lowmem_ratios[kind as usize];
         let (mut protection, mut above) = ([0; KINDS], 0);
         for (kept, &frames) in protection.iter_mut().zip(node).skip(kind as usize + 1) {
             above += frames as u64;
             *kept = scale(above, u64::from(managed > 0), ratio.into());
         }
-        let plenty_from = [ZoneKind::Normal, ZoneKind::Movable].map(|class| {
-            let open = (kind <= class).then(|| low.saturating_add(protection[class as usize]));
-            open.unwrap_or(usize::MAX)
-        });
 
-        let drift = (2 * bit_length(self.cpus) * (1 + bit_length(managed / 32_768))).min(125);
-        let all_drift = self.cpus * drift;
+        let all_drift = self.cpus * marks.drift;
         // A Reserve of more than a quarter of the zone would do more harm than good.
         let most_reserved = (managed / (4 * PAGEBLOCK_FRAMES)).min(2);
-        Marks {
+        *marks = Marks {
             min,
             low,
             high,
             protection,
             reserve_blocks: min.div_ceil(PAGEBLOCK_FRAMES).min(most_reserved),
-            drift,
             drift_mark: (min > 0 && all_drift > gap).then(|| high.saturating_add(all_drift)),
             drift_under_pressure: (gap / self.cpus).clamp(1, 125),
-            plenty_from,
-        }
+            ..*marks
+        };
     }
 }
 
@@ -166,7 +197,7 @@ impl<P: Platform> Memory<'_, P> {
     /// Changes the tunables, at any time.
     pub fn set_reserves(&self, reserves: Reserves) {
         let mut control = self.control();
-        control.reserves = reserves;
+        control.reserves = Tuning::new(reserves);
         self.retune(&control);
         drop(control);
         self.drain();
@@ -181,7 +212,7 @@ impl<P: Platform> Memory<'_, P> {
             .iter()
             .filter(|zone| zone.kind <= ZoneKind::Normal);
         let machine = Machine {
-            reserves: control.reserves,
+            tuning: control.reserves,
             page_size: self.page_size(),
             lowmem: low.map(|zone| managed(zone) as u64).sum(),
             cpus: self.cpus(),
@@ -210,7 +241,7 @@ mod tests {
 
     fn machine(lowmem: u64) -> Machine {
         Machine {
-            reserves: Reserves::LINUX,
+            tuning: Tuning::new(Reserves::LINUX),
             page_size: PageSize::SIZE_4K,
             lowmem,
             cpus: 8,
@@ -253,7 +284,7 @@ mod tests {
     #[test]
     fn extreme_tunables_do_not_overflow() {
         let mut machine = machine(1 << 31);
-        machine.reserves = Reserves::LINUX
+        machine.tuning.reserves = Reserves::LINUX
             .min_free_kbytes(u64::MAX)
             .watermark_scale_factor(u16::MAX);
         let marks = machine.marks(ZoneKind::Normal, &[0, 0, 1 << 31, 0, 0]);

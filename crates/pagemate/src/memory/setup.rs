@@ -4,7 +4,7 @@ use core::mem::MaybeUninit;
 
 use super::allowance::{Allowance, MAX_BATCH};
 use super::cache::Cache;
-use super::free::{MainSection, Notice};
+use super::free::{MainSection, ZoneSummary};
 use super::notes::Events;
 use super::zoning::{Part, Parts, Zoning, check_zone_size};
 use super::{Builder, Control, Deferral, Isolators, Locality, Memory, Notes, Shared, Tasks};
@@ -12,18 +12,25 @@ use super::{ZoneCell, ZoneState, topology};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, CpuCell, Gate, Locked, PerCpu};
+use crate::raw::{Budget, Carver, CpuCell, Gate, Link, Locked, PerCpu};
 use crate::units::{CpuId, FrameRange, NodeId};
-use crate::zone::{Advice, Section, Sections, State, Zone};
+use crate::zone::{CacheAdvice, Section, Sections, State, Zone};
 
 /// The sizes that follow from a description.
-struct Sizes {
-    zoning: Zoning,
+struct Sizes<'z> {
+    zoning: &'z Zoning,
     nodes: usize,
     allowance: Allowance,
     ram_parts: usize,
     bytes: usize,
 }
+
+/// What is shared, the zones, and the CPUs' caches.
+type Carved<'a, P> = (
+    &'a Shared<'a, P>,
+    &'a [ZoneCell<'a, P>],
+    &'a [CpuCell<P, Cache<'a>>],
+);
 
 impl<'m, P: Platform> Builder<'m, P> {
     /// The bytes that [`build`](Self::build) needs, at any alignment.
@@ -32,7 +39,7 @@ impl<'m, P: Platform> Builder<'m, P> {
     ///
     /// [`Error::Limit`] or [`Error::BadSetting`].
     pub fn metadata_bytes(&self) -> Result<usize, Error> {
-        Ok(self.sizes()?.bytes)
+        Ok(self.sizes(&self.zoning())?.bytes)
     }
 
     /// Sets the allocator up in the memory that it manages, for a kernel that has nothing else yet.
@@ -75,18 +82,11 @@ impl<'m, P: Platform> Builder<'m, P> {
     ///
     /// [`Error::MetadataTooSmall`], or as [`metadata_bytes`](Self::metadata_bytes).
     pub fn build(self, metadata: &mut [MaybeUninit<u8>]) -> Result<Memory<'_, P>, Error> {
-        let sizes = self.sizes()?;
-        let carver = &mut Carver::new(metadata, sizes.bytes)?;
-        let sections = self.carve_table(carver, &sizes.zoning)?;
-        self.carve_sections(carver, &sizes.zoning, sections)?;
-        let shared = self.carve_shared(carver, &sizes, sections)?;
-        let zones = self.carve_zones(carver, shared)?;
-        let caches = self.carve_caches(carver, shared)?;
-        self.fill(zones, shared);
+        let (shared, zones, caches) = self.carve(metadata)?;
         let memory = Memory {
             platform: self.platform,
             caches: PerCpu::new(caches),
-            main: MainSection::new(&shared.sections, shared.notices),
+            main: MainSection::new(&shared.sections, shared.summaries),
             zones,
             shared,
         };
@@ -95,6 +95,22 @@ impl<'m, P: Platform> Builder<'m, P> {
             memory.choose_home(cell);
         }
         Ok(memory)
+    }
+
+    #[inline(always)]
+    fn carve<'a>(&self, metadata: &'a mut [MaybeUninit<u8>]) -> Result<Carved<'a, P>, Error> {
+        let zoning = self.zoning();
+        let sizes = &self.sizes(&zoning)?;
+        let carver = &mut Carver::new(metadata, sizes.bytes)?;
+        let sections = self.carve_table(carver, sizes.zoning)?;
+        self.carve_sections(carver, sizes.zoning, sections)?;
+        let nodes = self.carve_nodes(carver, sizes.nodes)?;
+        let boot_ram = self.carve_boot_ram(carver, sizes)?;
+        let shared = self.carve_shared(carver, sizes, sections, nodes, boot_ram)?;
+        let zones = self.carve_zones(carver, shared)?;
+        let caches = self.carve_caches(carver, shared)?;
+        self.fill(zones, shared);
+        Ok((shared, zones, caches))
     }
 
     #[inline(never)] // So that the stack holds the values of one step at a time.
@@ -120,40 +136,57 @@ impl<'m, P: Platform> Builder<'m, P> {
         Ok(())
     }
 
+    /// Each CPU's node, and each node's order of nodes.
+    #[inline(never)] // As `carve_table`.
+    fn carve_nodes<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        nodes: usize,
+    ) -> Result<[&'a [NodeId]; 2], Error> {
+        let node_of = |cpu: usize| self.cpu_nodes.get(cpu).copied().unwrap_or_default();
+        let cpu_nodes = &*carver.slice(self.cpu_slots(), node_of)?;
+        let with_cpus = (self.present_cpus()).fold(0, |set, cpu| set | 1 << node_of(cpu).index());
+        let node_order = carver.slice(nodes * nodes, |_| NodeId::ZERO)?;
+        topology::order_nodes(node_order, nodes, self.distances, with_cpus);
+        Ok([cpu_nodes, node_order])
+    }
+
+    #[inline(never)] // As `carve_table`.
+    fn carve_boot_ram<'a>(
+        &self,
+        carver: &mut Carver<'a>,
+        sizes: &Sizes,
+    ) -> Result<&'a [(FrameRange, usize)], Error> {
+        let (ram, none) = (&mut self.ram(sizes.zoning), (FrameRange::from(0..0), 0));
+        let next = |_| ram.next().map_or(none, |part| (part.frames, part.zone));
+        Ok(carver.slice(sizes.ram_parts, next)?)
+    }
+
     #[inline(never)] // As `carve_table`.
     fn carve_shared<'a>(
         &self,
         carver: &mut Carver<'a>,
         sizes: &Sizes,
         sections: Sections<'a>,
+        [cpu_nodes, node_order]: [&'a [NodeId]; 2],
+        boot_ram: &'a [(FrameRange, usize)],
     ) -> Result<&'a Shared<'a, P>, Error> {
-        let node_of = |cpu: usize| self.cpu_nodes.get(cpu).copied().unwrap_or_default();
-        let cpu_nodes = &*carver.slice(self.cpu_slots(), node_of)?;
-        let with_cpus = (self.present_cpus()).fold(0, |set, cpu| set | 1 << node_of(cpu).index());
-        let node_order = carver.slice(sizes.nodes * sizes.nodes, |_| NodeId::ZERO)?;
-        topology::order_nodes(node_order, sizes.nodes, self.distances, with_cpus);
-        let mut ram = self.ram(&sizes.zoning).map(|part| (part.frames, part.zone));
-        let none = (FrameRange::from(0..0), 0);
-        let boot_ram = carver.slice(sizes.ram_parts, |_| ram.next().unwrap_or(none))?;
         let notes = carver.slice(self.cpu_slots(), |_| {
             let (installed, events) = (None, Events::default());
             Locked::new(&self.platform, Notes { installed, events })
         })?;
-        let control = Control {
-            reserves: self.reserves,
-            adding: [None; 4],
-        };
         let in_hooks = Tasks::new(carver, self.hook_callers())?;
         let awake = carver.slice(sizes.nodes, |_| AtomicU8::new(0))?;
-        let notices = carver.slice(sizes.nodes * sizes.zoning.per_node(), |index| Notice {
-            advice: Advice::new(),
-            node: sizes.zoning.place(index).0,
-        })?;
-        Ok(carver.one(Shared {
+        let summaries =
+            carver.slice(sizes.nodes * sizes.zoning.per_node(), |index| ZoneSummary {
+                advice: CacheAdvice::new(),
+                node: sizes.zoning.place(index).0,
+            })?;
+        let shared = carver.one_from(|| Shared {
             sections,
             gate: Gate::default(),
-            notices,
-            zoning: sizes.zoning,
+            summaries,
+            zoning: *sizes.zoning,
             node_order,
             cpu_nodes,
             nodes: sizes.nodes,
@@ -164,10 +197,18 @@ impl<'m, P: Platform> Builder<'m, P> {
             boot_ram,
             notes,
             in_hooks,
+            among_rivals: Link::none(),
             awake,
             failed_tries: AtomicUsize::new(0),
-            control: Locked::new(&self.platform, control),
-        })?)
+            control: Locked::new(
+                &self.platform,
+                Control {
+                    reserves: self.reserves,
+                    adding: [None; 4],
+                },
+            ),
+        })?;
+        Ok(shared)
     }
 
     #[inline(never)] // As `carve_table`.
@@ -176,31 +217,33 @@ impl<'m, P: Platform> Builder<'m, P> {
         carver: &mut Carver<'a>,
         shared: &Shared<'a, P>,
     ) -> Result<&'a [ZoneCell<'a, P>], Error> {
-        Ok(carver.nested_slice(shared.notices.len(), |carver, index| {
-            let (node, kind) = shared.zoning.place(index);
-            let state = ZoneState {
-                zone: Zone::new(
-                    carver,
-                    index,
-                    self.top,
-                    shared.sections,
-                    &shared.notices[index].advice,
-                )?,
-                deferral: Deferral::default(),
-                compaction_cursor: 0,
-                isolators: Isolators::default(),
-                locality: Locality::default(),
-            };
-            Ok(ZoneCell {
-                node,
-                kind,
-                advice: &shared.notices[index].advice,
-                populated: AtomicU8::new(0),
-                missed: AtomicU32::new(0),
-                emptying: AtomicUsize::new(0),
-                state: Locked::new(&self.platform, state),
-            })
-        })?)
+        Ok(
+            carver.nested_slice(shared.summaries.len(), |carver, index| {
+                let (node, kind) = shared.zoning.place(index);
+                let state = ZoneState {
+                    zone: Zone::new(
+                        carver,
+                        index,
+                        self.top,
+                        shared.sections,
+                        &shared.summaries[index].advice,
+                    )?,
+                    deferral: Deferral::default(),
+                    compaction_cursor: 0,
+                    isolators: Isolators::default(),
+                    locality: Locality::default(),
+                };
+                Ok(ZoneCell {
+                    node,
+                    kind,
+                    advice: &shared.summaries[index].advice,
+                    populated: AtomicU8::new(0),
+                    missed: AtomicU32::new(0),
+                    emptying: AtomicUsize::new(0),
+                    state: Locked::new(&self.platform, state),
+                })
+            })?,
+        )
     }
 
     #[inline(never)] // As `carve_table`.
@@ -228,7 +271,7 @@ impl<'m, P: Platform> Builder<'m, P> {
         for &(frames, index) in shared.boot_ram {
             zone(index).add_present(frames);
         }
-        for part in self.parts(&shared.zoning) {
+        for part in &mut self.parts(&shared.zoning) {
             for piece in shared.sections.pieces(part.frames) {
                 zone(part.zone).add(piece);
             }
@@ -236,20 +279,25 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     #[inline(never)] // As `carve_table`.
-    fn sizes(&self) -> Result<Sizes, Error> {
+    fn zoning(&self) -> Result<Zoning, Error> {
+        Zoning::new(self.limits.for_map(&self.map), self.map.page_size())
+    }
+
+    #[inline(never)] // As `carve_table`.
+    fn sizes<'z>(&self, zoning: &'z Result<Zoning, Error>) -> Result<Sizes<'z>, Error> {
         let nodes = self.count_nodes();
         self.validate(nodes)?;
-        let zoning = Zoning::new(self.limits.for_map(&self.map), self.map.page_size())?;
+        let zoning = zoning.as_ref().map_err(|&error| error)?;
         let zones = nodes * zoning.per_node();
 
-        let managed = self.count_frames(&zoning, zones)?;
+        let managed = self.count_frames(zoning, zones)?;
         let (cpus, slots) = (self.present_cpus().count(), self.cpu_slots());
         let allowance = Allowance::new(managed, cpus, self.batch);
-        let budget = Zone::budget(self.budget_for_sections(&zoning), zones);
+        let budget = Zone::budget(self.budget_for_sections(zoning), zones);
         let budget = Tasks::budget(budget, self.hook_callers());
-        let ram_parts = self.count_ram_parts(&zoning);
+        let ram_parts = self.count_ram_parts(zoning);
         let bytes = Cache::budget(budget, cpus, allowance)
-            .slice::<Notice>(zones)
+            .slice::<ZoneSummary>(zones)
             .slice::<ZoneCell<P>>(zones)
             .slice::<CpuCell<P, Cache>>(slots)
             .slices::<NodeId>(2, nodes * nodes + slots)
@@ -351,11 +399,13 @@ impl<'m, P: Platform> Builder<'m, P> {
     }
 
     /// The frames of RAM, reserved or not, by zone.
+    #[inline(always)]
     fn ram<'z>(&self, zoning: &'z Zoning) -> Parts<'z, 'm> {
         zoning.parts(self.map.present_runs())
     }
 
     /// The usable frames, by zone.
+    #[inline(always)]
     fn parts<'z>(&self, zoning: &'z Zoning) -> Parts<'z, 'm> {
         zoning.parts(self.map.runs_with_reusable())
     }
@@ -374,7 +424,7 @@ fn next_section(parts: &mut Parts, floor: &mut usize) -> Option<Part> {
     let mut section = parts.next()?;
     let widen = |part: &Part| Section::widen(part.frames, part.bounds);
     section.frames = widen(&section);
-    while let Some(part) = parts.coming
+    while let Some(&part) = parts.peek()
         && part.zone == section.zone
         && widen(&part).start() <= section.frames.end()
     {
@@ -382,7 +432,7 @@ fn next_section(parts: &mut Parts, floor: &mut usize) -> Option<Part> {
         parts.next();
     }
     let next = parts
-        .coming
+        .peek()
         .map_or(usize::MAX, |part| part.frames.start().number());
     section.frames = section.frames.intersection(FrameRange::from(*floor..next));
     *floor = section.frames.end().number();

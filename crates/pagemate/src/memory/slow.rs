@@ -56,11 +56,11 @@ impl<P: Platform> Memory<'_, P> {
             // Memory is truly out, unless a report would not end.
             (outing.is_none() || outing != self.outing(plan)).then_some(())?;
             progress.start_step();
-            if !progress.trusts_last_words() || !help.hooks?.out_of_memory(self, help.request?) {
+            if !progress.trusts_oom_hook() || !help.hooks?.out_of_memory(self, help.request?) {
                 return None;
             }
-            self.notes().events.last_words += 1;
-            progress.judge_last_word();
+            self.notes().events.oom_retries += 1;
+            progress.judge_oom_hook();
         }
     }
 

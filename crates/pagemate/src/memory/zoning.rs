@@ -221,9 +221,10 @@ impl Zoning {
     }
 
     /// The runs of a map, cut at the limits.
+    #[inline(always)] // So that the runs are made where they stay.
     pub(super) fn parts<'z, 'm>(&'z self, runs: Runs<'m>) -> Parts<'z, 'm> {
         let (frames, node) = (FrameRange::from(0..0), NodeId::ZERO);
-        let mut parts = Parts {
+        Parts {
             zoning: self,
             runs,
             rest: Run {
@@ -232,9 +233,7 @@ impl Zoning {
                 reusable: false,
             },
             coming: None,
-        };
-        parts.next();
-        parts
+        }
     }
 }
 
@@ -244,18 +243,29 @@ pub(super) struct Parts<'z, 'm> {
     runs: Runs<'m>,
     rest: Run,
     /// The next item.
-    pub(super) coming: Option<Part>,
+    coming: Option<Part>,
+}
+
+impl Parts<'_, '_> {
+    /// The part that comes next.
+    #[inline(never)]
+    pub(super) fn peek(&mut self) -> Option<&Part> {
+        if self.coming.is_none() {
+            if self.rest.frames.is_empty() {
+                self.rest = self.runs.next()?;
+            }
+            self.coming = self.zoning.split_off(&mut self.rest);
+        }
+        self.coming.as_ref()
+    }
 }
 
 impl Iterator for Parts<'_, '_> {
     type Item = Part;
 
-    #[inline(never)]
     fn next(&mut self) -> Option<Part> {
-        if self.rest.frames.is_empty() {
-            self.rest = self.runs.next().unwrap_or(self.rest);
-        }
-        core::mem::replace(&mut self.coming, self.zoning.split_off(&mut self.rest))
+        self.peek()?;
+        self.coming.take()
     }
 }
 

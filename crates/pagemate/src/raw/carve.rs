@@ -92,6 +92,13 @@ impl<'a> Carver<'a> {
         Ok(self.uninit(1)?.first_mut().ok_or(short)?.write(value))
     }
 
+    /// One large value, which is made where it stays.
+    #[inline(always)]
+    pub(crate) fn one_from<T>(&mut self, make: impl FnOnce() -> T) -> Result<&'a mut T, Error> {
+        let short = self.short();
+        Ok(self.uninit(1)?.first_mut().ok_or(short)?.write(make()))
+    }
+
     fn uninit<T>(&mut self, count: usize) -> Result<&'a mut [MaybeUninit<T>], Error> {
         let short = self.short();
         let taken = self

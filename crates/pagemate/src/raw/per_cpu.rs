@@ -293,14 +293,18 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     /// The running CPU's value, if it has one.
     #[inline(always)]
     pub(crate) fn local<'g>(&'g self, platform: &'g P, gate: &Gate) -> Option<Held<'g, P, T>> {
-        self.try_local(platform, gate).or_else(|| {
-            cold_path();
-            let interrupts = InterruptsOff::new(platform);
-            platform.cache_was_busy();
-            let cell = self.own(platform)?;
-            cell.wait_for(platform);
-            Some(interrupts.locked(cell, true))
-        })
+        self.try_local(platform, gate)
+            .or_else(|| self.wait_for_local(platform))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wait_for_local<'g>(&'g self, platform: &'g P) -> Option<Held<'g, P, T>> {
+        let interrupts = InterruptsOff::new(platform);
+        platform.cache_was_busy();
+        let cell = self.own(platform)?;
+        cell.wait_for(platform);
+        Some(interrupts.locked(cell, true))
     }
 
     /// The value with this index, if the visit reaches it.

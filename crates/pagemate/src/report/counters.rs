@@ -191,7 +191,7 @@ pub(super) fn vmstat<'a, P: Platform>(memory: &Memory<'a, P>, f: &mut Formatter)
     }
     [
         ("pageoutrun", events.wakes),
-        ("oom_kill", events.last_words),
+        ("oom_kill", events.oom_retries),
         ("pgmigrate_success", events.frames_moved),
         ("pgmigrate_fail", events.frames_refused),
         ("compact_stall", events.compactions),

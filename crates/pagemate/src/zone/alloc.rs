@@ -1,7 +1,7 @@
 //! Taking frames out of a zone.
 
 use super::bitmap::FRAMES;
-use super::pageblock::{Advice, Area, Kind, Pageblock};
+use super::pageblock::{Area, CacheAdvice, Kind, Pageblock};
 use super::placement::{Reach, Trend};
 use super::sections::Piece;
 use super::state::{Owner, State};
@@ -147,7 +147,7 @@ impl<'a> Zone<'a> {
                 });
                 self.debit_part(block, count, owner);
             } else {
-                self.take_for_cache(block, state, most, &mut rest);
+                rest = self.take_from(block, state, most, rest);
             }
             visits += 1;
             let more = (1..before).contains(&rest.len()) && visits < REFILL_PAGEBLOCKS;
@@ -159,31 +159,11 @@ impl<'a> Zone<'a> {
         filled
     }
 
-    /// Takes up to `most` blocks from one pageblock, and cuts the parcels for them off the end of `rest`.
-    #[inline(never)]
-    fn take_for_cache(
-        &mut self,
-        block: &'a Pageblock<'a>,
-        state: State,
-        most: usize,
-        rest: &mut &[Parcel<'a>],
-    ) {
-        let step = 1 << state.size().order();
-        self.take_from(block, state.size(), most, state.owner(), |first, count| {
-            let filled = rest.split_off(rest.len() - count..).unwrap_or_default();
-            let mut first = first + count * step;
-            for parcel in filled {
-                first -= step;
-                parcel.set(block, first);
-            }
-        });
-    }
-
     /// As [`refill`](Self::refill), with whole pageblocks, none of them in low memory. Only the first may pin a further
     /// gigantic block.
     #[inline(never)]
     fn refill_pageblocks(&mut self, owner: Owner, parcels: &[Parcel<'a>]) -> usize {
-        let (mut rest, advice) = (parcels, Advice::reuse(owner.migrate_type().into()));
+        let (mut rest, advice) = (parcels, CacheAdvice::reuse(owner.migrate_type().into()));
         let fill = |block: &'a Pageblock<'a>, rest: &mut &[Parcel<'a>]| {
             block.set_free(0);
             block.set_pinned(if owner.pins() { FRAMES } else { 0 });
@@ -267,9 +247,9 @@ impl<'a> Zone<'a> {
         reach: Reach,
     ) -> Option<(&'a Pageblock<'a>, usize)> {
         let block = self.choose(size.order(), owner.migrate_type(), reach)?;
-        let mut taken = None;
-        self.take_from(block, size, 1, owner, |first, _| taken = Some(first));
-        Some((block, taken?))
+        let one = [Parcel::new()];
+        let rest = self.take_from(block, State::block(size, owner), 1, &one);
+        rest.is_empty().then(|| (block, one[0].first()))
     }
 
     #[cold]
@@ -285,17 +265,17 @@ impl<'a> Zone<'a> {
         Some((block, block.first()))
     }
 
-    /// Takes up to `most` blocks of `size` from one pageblock, out of its smallest free blocks.
-    /// `taken` gets the number of a frame, and how many of them start there one after another.
-    #[inline]
-    fn take_from(
+    /// Takes up to `most` blocks that are to get `state` from one pageblock, out of its smallest free
+    /// blocks. It fills `rest` from the end, and returns what is left of that.
+    #[inline(never)]
+    fn take_from<'p>(
         &mut self,
         block: &'a Pageblock<'a>,
-        size: Size,
+        state: State,
         most: usize,
-        owner: Owner,
-        mut taken: impl FnMut(usize, usize),
-    ) {
+        mut rest: &'p [Parcel<'a>],
+    ) -> &'p [Parcel<'a>] {
+        let size = state.size();
         let (order, mut left, mut largest_used) = (size.order(), most, 0);
         block.bitmap.blocks(order, |index, found| {
             let count = left.min(1 << (found - order));
@@ -308,14 +288,19 @@ impl<'a> Zone<'a> {
                         .clear_block(index + (block_number << order), size.frames());
                 }
             }
-            taken(block.first() + index, count);
+            let mut first = block.first() + index + (count << order);
+            for parcel in rest.split_off(rest.len() - count..).unwrap_or_default() {
+                first -= 1 << order;
+                parcel.set(block, first);
+            }
             (left, largest_used) = (left - count, found);
             left > 0
         });
         if largest_used == block.largest() {
             block.set_largest(block.bitmap.largest());
         }
-        self.debit_part(block, (most - left) * size.frames(), owner);
+        self.debit_part(block, (most - left) * size.frames(), state.owner());
+        rest
     }
 
     /// Records that `count` bits were cleared in a pageblock, whose largest order is up to date.

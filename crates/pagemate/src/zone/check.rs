@@ -2,7 +2,7 @@
 
 use super::bitmap::FRAMES;
 use super::lists::List;
-use super::pageblock::{Advice, Kind, Pageblock};
+use super::pageblock::{CacheAdvice, Kind, Pageblock};
 use super::state::{Owner, Shape, State};
 use super::{Sections, Zone};
 use crate::error::{Broken, Invariant};
@@ -207,7 +207,7 @@ fn check_header(block: &Pageblock, tally: &Tally) -> Result<(), Broken> {
     )?;
     let largest = set == 0 || block.largest() == block.bitmap.largest();
     require(largest, Invariant::LargestOrder.at(first))?;
-    let direct = block.header.advice.get() == Advice::RETURN;
+    let direct = block.header.advice.get() == CacheAdvice::RETURN;
     require(
         direct || !block.is_isolated(),
         Invariant::FrameState.at(first),

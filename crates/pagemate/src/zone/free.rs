@@ -46,7 +46,7 @@ impl<'a> Zone<'a> {
 
     /// Rewrites the blocks that overlap `piece` as runs, if `caller` holds all of it. No caller can
     /// tell the difference, but runs are freed only under the zone's lock.
-    fn unravel(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
+    fn rewrite_as_runs(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
         let (block, mut rest) = (piece.block, piece.indices());
         while !rest.is_empty() {
             let (frame, state) = (block.frame(rest.start), block.state(rest.start));
@@ -83,7 +83,7 @@ impl<'a> Zone<'a> {
     /// Frees `piece`, which `caller` was seen to hold. It fails only if another CPU frees it too.
     #[inline(never)]
     pub(crate) fn free_piece(&mut self, piece: Piece<'a>, caller: Caller) -> Result<(), Error> {
-        self.unravel(piece, caller)?;
+        self.rewrite_as_runs(piece, caller)?;
         self.cut(piece.frames().end());
         let (block, mut rest) = (piece.block, piece.indices());
         while !rest.is_empty() {
@@ -103,7 +103,7 @@ impl<'a> Zone<'a> {
     /// Makes the allocation that starts at `frame` part of the one that ends there.
     pub(crate) fn join(&mut self, frame: Frame, caller: Caller) -> Result<(), Error> {
         let seam = frame.number().saturating_sub(1)..frame.number() + 1;
-        (self.pieces(seam.into())).try_for_each(|piece| self.unravel(piece, caller))?;
+        (self.pieces(seam.into())).try_for_each(|piece| self.rewrite_as_runs(piece, caller))?;
         let owner = self.state_at(frame.number()).owner();
         self.write_states(FrameRange::new(frame, 1), State::tail(owner));
         Ok(())

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::{Advice, Zone};
+use super::{CacheAdvice, Zone};
 use crate::request::{MigrateType, Urgency, ZoneKind};
 
 /// The free frames that a zone keeps back.
@@ -61,23 +61,24 @@ impl Marks {
         mark.saturating_add(self.protection[class as usize])
     }
 
-    /// The zone's [`Advice`] with `free` frames: under pressure they all come back. It holds for
+    /// The zone's [`CacheAdvice`] with `free` frames: under pressure they all come back. It holds for
     /// as long as that number stays in the range.
     fn advice(&self, free: usize) -> (u32, Range<usize>) {
         let [pinning, movable] = self.plenty_from;
         let refusals = [
             (
                 pinning,
-                Advice::refuse(MigrateType::Unmovable) & Advice::refuse(MigrateType::Reclaimable),
+                CacheAdvice::refuse(MigrateType::Unmovable)
+                    & CacheAdvice::refuse(MigrateType::Reclaimable),
             ),
-            (movable, Advice::refuse(MigrateType::Movable)),
+            (movable, CacheAdvice::refuse(MigrateType::Movable)),
             (
                 pinning.saturating_add(1),
-                !Advice::serves(MigrateType::Unmovable),
+                !CacheAdvice::serves(MigrateType::Unmovable),
             ),
             (
                 movable.saturating_add(1),
-                !Advice::serves(MigrateType::Movable),
+                !CacheAdvice::serves(MigrateType::Movable),
             ),
         ];
         let (mut advice, mut holds) = (u32::MAX, 0..usize::MAX);
@@ -122,7 +123,7 @@ impl Zone<'_> {
             self.advice_holds = 0..0;
         }
         let advice = if self.starving > 0 {
-            Advice::RETURN
+            CacheAdvice::RETURN
         } else {
             advice
         };

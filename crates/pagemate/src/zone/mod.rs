@@ -42,7 +42,7 @@ pub(crate) use gigantic::{GIGANTIC, gigantic_block};
 pub(crate) use marks::{Mark, Marks};
 pub(crate) use mask::{Finder, Mask};
 pub(crate) use occupant::Occupant;
-pub(crate) use pageblock::{Advice, Pageblock};
+pub(crate) use pageblock::{CacheAdvice, Pageblock};
 pub(crate) use parcel::Parcel;
 pub(crate) use placement::Reach;
 pub(crate) use sections::{Blocks, Piece, Section, Sections};
@@ -110,7 +110,7 @@ pub(crate) struct Zone<'a> {
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
     sections: Sections<'a>,
-    advice: &'a Advice,
+    advice: &'a CacheAdvice,
     /// The counts of free frames for which `advice` is right.
     advice_holds: Range<usize>,
     index: usize,
@@ -137,7 +137,7 @@ impl<'a> Zone<'a> {
         index: usize,
         top: Order,
         sections: Sections<'a>,
-        advice: &'a Advice,
+        advice: &'a CacheAdvice,
     ) -> Result<Self, Error> {
         Ok(Self {
             counts: Counts {

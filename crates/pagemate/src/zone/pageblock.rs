@@ -88,9 +88,9 @@ impl Area {
 /// with bit c it may keep the block for a while, and with bit 16 + c it must not hand it out again.
 ///
 /// A pageblock and its zone each have one, and a freed block obeys both.
-pub(crate) struct Advice(AtomicU32);
+pub(crate) struct CacheAdvice(AtomicU32);
 
-impl Advice {
+impl CacheAdvice {
     /// Give it back at once.
     pub(super) const RETURN: u32 = 0;
     /// Give it back with the next batch.
@@ -177,7 +177,7 @@ pub(super) struct Header<'a> {
     area: GuardedU8,
     /// While it is wholly free: the order up to which the block that it starts is reported, or 0.
     reported: GuardedU8,
-    pub(super) advice: Advice,
+    pub(super) advice: CacheAdvice,
 }
 
 pub(super) const UNLISTED: u16 = u16::MAX;
@@ -218,7 +218,7 @@ impl Pageblock<'_> {
                 sealed: GuardedU8::new(0),
                 area: GuardedU8::new(Area::OPEN.0),
                 reported: GuardedU8::new(0),
-                advice: Advice::new(),
+                advice: CacheAdvice::new(),
             },
             #[cfg(not(loom))]
             states: [const { AtomicU8::new(State::CLEAR.0) }; FRAMES],
@@ -317,14 +317,14 @@ impl Pageblock<'_> {
 
     /// Whether [`advise`](Self::advise) says that the block may be handed out again: in one test.
     #[inline(always)]
-    pub(crate) fn advises_reuse(&self, class: usize, zone: &Advice) -> bool {
+    pub(crate) fn advises_reuse(&self, class: usize, zone: &CacheAdvice) -> bool {
         (self.header.advice.get() & zone.get()) >> (class % 16) & 0x1_0001 == 1
     }
 
     /// Whether a CPU may cache a freed block of this class, and if so whether it may only pass
     /// the block on. `zone` is the advice of the pageblock's zone.
     #[inline(always)]
-    pub(crate) fn advise(&self, class: usize, zone: &Advice) -> Option<bool> {
+    pub(crate) fn advise(&self, class: usize, zone: &CacheAdvice) -> Option<bool> {
         let advice = (self.header.advice.get() & zone.get()) >> (class % 16);
         (advice & 1 != 0).then_some(advice >> 16 & 1 != 0)
     }

@@ -7,7 +7,7 @@
 
 use super::bitmap::FRAMES;
 use super::lists::{End, List, Row};
-use super::pageblock::{Advice, Area, Kind, Pageblock};
+use super::pageblock::{Area, CacheAdvice, Kind, Pageblock};
 use super::state::{Caller, Owner};
 use super::{Zone, whole};
 use crate::request::MigrateType;
@@ -227,10 +227,10 @@ impl<'a> Zone<'a> {
         }
         let draining = trend == Trend::Emptying && (1..DRAINING).contains(&pinned);
         block.header.advice.set(match kind {
-            _ if block.is_isolated() => Advice::RETURN,
-            Kind::Reserve | Kind::Whole => Advice::RETURN,
-            _ if draining || self.is_low(block) => Advice::BATCH,
-            _ => Advice::reuse(kind),
+            _ if block.is_isolated() => CacheAdvice::RETURN,
+            Kind::Reserve | Kind::Whole => CacheAdvice::RETURN,
+            _ if draining || self.is_low(block) => CacheAdvice::BATCH,
+            _ => CacheAdvice::reuse(kind),
         });
     }
 
@@ -271,7 +271,7 @@ impl<'a> Zone<'a> {
         self.reserve_blocks += 1;
         self.renew_pairing();
         whole::open(block, Kind::Reserve);
-        block.header.advice.set(Advice::RETURN);
+        block.header.advice.set(CacheAdvice::RETURN);
         if let Some(list) = self.list_for(block, Kind::Reserve) {
             self.lists.push(list, End::Front, block);
         }

@@ -51,6 +51,7 @@ impl<'a> Section<'a> {
     }
 
     /// A section of holes.
+    #[inline(never)] // Optimised for size, it has a pageblock on its stack.
     pub(crate) fn carve(
         carver: &mut Carver<'a>,
         frames: FrameRange,

@@ -132,10 +132,10 @@ impl<'a, T> Table<'a, T> {
         carver: &mut Carver<'a>,
         expected: impl Fn() -> I,
     ) -> Result<Self, Error> {
-        let (spans, total) = expected().fold((0, 0), |(spans, total), range| {
+        let (spans, total) = expected().by_ref().fold((0, 0), |(spans, total), range| {
             (spans + 1, range.len().saturating_add(total))
         });
-        let (stretch, slots) = (main_stretch(expected(), total), slots_for(spans));
+        let (stretch, slots) = (main_stretch(&mut expected(), total), slots_for(spans));
         let shift = (stretch.len() / slots)
             .checked_ilog2()
             .map_or(0, |it| it + 1);

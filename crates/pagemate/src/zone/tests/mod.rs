@@ -23,7 +23,7 @@ fn on_holes<R>(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone) -> R) -> R 
     let carver = &mut Carver::new(&mut bytes, 1 << 16).unwrap();
     let (sections, advice) = (
         Sections::new(carver, core::iter::empty).unwrap(),
-        Advice::new(),
+        CacheAdvice::new(),
     );
     let mut zone = Zone::new(carver, 0, Order::saturating(10), sections, &advice).unwrap();
     for range in ranges {
