@@ -199,7 +199,7 @@ pub struct Hooks {
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers and pointers that may be null.
 unsafe impl Growing for Hooks {
-    const OLDER: &[usize] = &[offset_of!(Self, safe_under)];
+    const FIRST_SIZE: usize = offset_of!(Self, safe_under);
 }
 
 impl Hooks {
@@ -275,7 +275,7 @@ pub struct Config {
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers and pointers that may be null.
 unsafe impl Growing for Config {
-    const OLDER: &[usize] = &[offset_of!(Self, tasks_in_hooks)];
+    const FIRST_SIZE: usize = offset_of!(Self, tasks_in_hooks);
 }
 
 impl Config {

@@ -56,11 +56,12 @@ pub(crate) unsafe trait Sealed: Sized {
 ///
 /// It is `repr(C)`, starts with its size as a `usize`, and any bytes from C are valid for it.
 pub(crate) unsafe trait Growing: Sized {
-    /// The sizes that it had in older headers.
-    const OLDER: &[usize] = &[];
+    /// Its size in the first header that had it.
+    const FIRST_SIZE: usize = size_of::<Self>();
 
     /// Reads the caller's struct. One from a newer header must leave the newer members zero, and
-    /// the members that an older header lacks are taken as zero.
+    /// the members that an older header lacks are taken as zero. An older one has any whole number
+    /// of words from [`FIRST_SIZE`](Self::FIRST_SIZE) up.
     ///
     /// # Safety
     ///
@@ -70,7 +71,8 @@ pub(crate) unsafe trait Growing: Sized {
         // `newer` has found it at least as long as ours.
         unsafe {
             let size = checked(from)?.cast::<usize>().read();
-            if Self::OLDER.contains(&size) {
+            let is_shorter = (Self::FIRST_SIZE..size_of::<Self>()).contains(&size);
+            if is_shorter && size.is_multiple_of(size_of::<usize>()) {
                 let mut ours = MaybeUninit::<Self>::zeroed();
                 (ours.as_mut_ptr().cast::<u8>()).copy_from_nonoverlapping(from.cast(), size);
                 return Ok(ours.assume_init());

@@ -45,7 +45,7 @@ pub struct Platform {
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds pointers that may be null.
 unsafe impl Growing for Platform {
-    const OLDER: &[usize] = &[core::mem::offset_of!(Self, fence_others)];
+    const FIRST_SIZE: usize = core::mem::offset_of!(Self, fence_others);
 }
 // SAFETY: only the callbacks look behind the context, and they run on any CPU.
 unsafe impl Sync for Platform {}

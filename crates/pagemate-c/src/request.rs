@@ -193,7 +193,7 @@ pub struct Request {
 
 // SAFETY: it is `repr(C)`, starts with its size, and holds numbers.
 unsafe impl Growing for Request {
-    const OLDER: &[usize] = &[offset_of!(Self, boundary)];
+    const FIRST_SIZE: usize = offset_of!(Self, boundary);
 }
 
 impl Request {

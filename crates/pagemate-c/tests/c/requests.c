@@ -164,6 +164,21 @@ TEST(structs_of_the_first_header_are_understood) {
     EQUAL(calls.last_words, 1);
 }
 
+TEST(a_struct_may_end_at_any_word_after_its_first_size) {
+    const size_t first_size = offsetof(pagemate_request, boundary);
+    pagemate *pm = over_frames((pagemate_config){0}, 16);
+    /* Three frames cannot keep within a boundary of two, and no frame is as high as `lowest`. */
+    pagemate_request three = {.count = 3, .boundary = 2, .lowest = 99};
+    size_t first, up_to_lowest = offsetof(pagemate_request, lowest);
+    CHECK(pagemate_frames_alloc(pm, as_released(&three, up_to_lowest), &first) < 0);
+    three.boundary = 4;
+    for (size_t size = first_size - sizeof(size_t); size < sizeof three; size++) {
+        int code = pagemate_frames_alloc(pm, as_released(&three, size), &first);
+        EQUAL(code, size == first_size || size == up_to_lowest ? 0 : PAGEMATE_E_BAD_ARGUMENT);
+    }
+    EQUAL(pagemate_free_page_count(pm), 10);
+}
+
 TEST(a_long_map_is_sorted_and_loses_only_its_bad_pages) {
     enum { BAD = 20000 };
     pagemate_region *regions = lend((BAD + 1) * sizeof *regions, 8);
