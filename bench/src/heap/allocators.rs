@@ -18,10 +18,9 @@ use pagemate::heap::{self, GlobalHeap, HeapSettings};
 use pagemate::platform::{Cpu, Exclusive, Platform, SpinLock, Spinning};
 use talc::{TalcLock, source::Claim};
 
-use super::workloads::{Inputs, Work};
+use super::workloads::{ARENA_BYTES, Inputs, Work};
 use crate::cpus::{CPUS, Settled};
 
-pub(super) const ARENA_BYTES: usize = 256 << 20;
 const PAGE: usize = 4096;
 
 /// The memory that the `no_std` heaps get in turn, with every page faulted in. It is mapped with

@@ -9,8 +9,10 @@ use std::sync::{Barrier, OnceLock};
 use fastrand::Rng;
 use pagemate_cli::trace::{ObjectAction, ObjectOp, Trace};
 
-use super::allocators::ARENA_BYTES;
 use crate::harness::{Workload, hand_off, on_two_threads, time};
+
+/// The memory that a heap with a region of its own is given.
+pub(super) const ARENA_BYTES: usize = 256 << 20;
 
 const PAIRS: usize = 2_000_000;
 const REPLACEMENTS: usize = 1_000_000;

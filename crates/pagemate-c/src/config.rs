@@ -7,7 +7,7 @@ use pagemate::{MemoryMap, NodeId, PageSize, Restriction, ZoneLimits};
 
 use crate::error::{Code, Result, status};
 use crate::foreign::{Growing, array};
-use crate::handle::Pagemate;
+use crate::opaque::Pagemate;
 use crate::platform::Platform;
 use crate::request::{Flags, ZONES, node};
 

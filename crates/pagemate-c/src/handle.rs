@@ -22,12 +22,7 @@ use crate::pages::{Pages, Zoned};
 use crate::parts;
 use crate::request::{self, PAGEMATE_OPPORTUNISTIC, Request, restriction_flags, zone_flag};
 
-/// A page allocator, and as a rule a heap over it. It lives in its own metadata and needs no
-/// clean-up: once nobody uses it, all its memory is yours again.
-#[derive(Debug)]
-pub struct Pagemate {
-    _opaque: (),
-}
+pub use crate::opaque::Pagemate;
 
 /// What a pointer to [`Pagemate`] leads to.
 #[repr(C)]

@@ -26,6 +26,7 @@
 // What C and Rust pass to each other.
 pub mod error;
 mod foreign;
+mod opaque;
 mod parts;
 pub mod platform;
 pub mod request;
