@@ -8,7 +8,7 @@ use std::mem::MaybeUninit;
 use std::process::ExitCode;
 use std::ptr::NonNull;
 
-use pagemate::classic::{Fit, FitRule, List, Tree};
+use pagemate::classic::{Fit, FitRule, Linux, List, Tree};
 use pagemate::heap::{Heap, HeapSettings};
 use pagemate::platform::{Cpu, SimulatedCpu, Spinning};
 use pagemate::{CpuId, Engine, Error, Memory, MemoryMap, Order, PageSize, Region, Request};
@@ -38,6 +38,11 @@ fn main() -> Result<ExitCode, Error> {
     let operations = match pattern.as_str() {
         "zones" => {
             let builder = Memory::builder(map, Spinning(Running));
+            let metadata = lend(builder.metadata_bytes()?);
+            frames(&mut builder.build(metadata)?, size)
+        }
+        "linux" => {
+            let builder = Linux::builder(map, Spinning(Running));
             let metadata = lend(builder.metadata_bytes()?);
             frames(&mut builder.build(metadata)?, size)
         }
