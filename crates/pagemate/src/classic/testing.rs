@@ -3,7 +3,11 @@
 use core::mem::MaybeUninit;
 use std::vec::Vec;
 
-use crate::{Engine, Error, Invariant, MemoryMap, PageSize, Region, Request};
+use crate::engine::Engine;
+use crate::error::{Error, Invariant};
+use crate::map::{MemoryMap, Region};
+use crate::request::Request;
+use crate::units::{Frame, PageSize};
 
 /// A way to damage an engine, and the invariant that its checker must then name.
 pub(super) type Damage<E> = (fn(&mut E), Invariant);
@@ -18,7 +22,7 @@ pub(super) fn assert_noticed<E: Engine<'static>>(
     for (case, &(damage, invariant)) in damages.iter().enumerate() {
         let bytes = Vec::leak(std::vec![MaybeUninit::uninit(); 4096]);
         let mut engine = new(map, bytes).unwrap();
-        for first in [0, 8].map(crate::Frame::new) {
+        for first in [0, 8].map(Frame::new) {
             engine.alloc(Request::frames(4).at(first)).unwrap();
         }
         assert_eq!(engine.check(), Ok(()));

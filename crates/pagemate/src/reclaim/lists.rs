@@ -233,8 +233,11 @@ mod tests {
     use std::boxed::Box;
 
     use super::*;
+    use crate::map::{MemoryMap, Region};
+    use crate::memory::Memory;
     use crate::platform::Threads;
-    use crate::{Memory, MemoryMap, PageSize, Region, Request};
+    use crate::request::Request;
+    use crate::units::PageSize;
 
     #[test]
     fn the_check_notices_damage() {

@@ -5,8 +5,9 @@ use super::steal::changes_hands;
 use super::*;
 use crate::classic::rings::Ring;
 use crate::classic::testing::assert_noticed;
+use crate::error::Invariant;
 use crate::platform::{OneCpu, Spinning};
-use crate::{Invariant, PageSize};
+use crate::units::PageSize;
 
 #[test]
 fn the_limits_of_four_zones_on_eight_cpus_are_linuxs() {
