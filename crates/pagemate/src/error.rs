@@ -103,7 +103,12 @@ impl fmt::Display for MisuseKind {
     }
 }
 
-/// What was lacking when memory ran out.
+/// Why an allocation failed: the reason inside [`Error::OutOfMemory`], which its caller gets.
+///
+/// Two types with like names go to callbacks instead, while there is still time to help: a
+/// [`Shortage`](crate::Shortage) asks for frames to be freed, and a
+/// [`Shortfall`](crate::heap::Shortfall) for more memory to be added. For an
+/// [`Arena`](crate::heap::Arena), which has no frames, read "bytes" below.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scarcity {

@@ -29,7 +29,11 @@ pub(super) const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is s
 
 type Attempt = Result<NonNull<u8>, Error>;
 
-/// A request that a [`GlobalHeap`] could not meet.
+/// A request that a [`GlobalHeap`] or an [`Arena`](super::Arena) cannot meet with the memory that
+/// it has. Its hook is given this, and may add a region.
+///
+/// A [`Shortage`](crate::Shortage), by contrast, asks the host to free frames that are in use, and
+/// a [`Scarcity`](crate::Scarcity) tells the caller why an allocation failed in the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Shortfall {

@@ -99,7 +99,11 @@ pub trait Hooks<P: Platform>: Sync {
     }
 }
 
-/// What [`Hooks::reclaim`] is asked for.
+/// What [`Hooks::reclaim`] is asked for: a zone is low, and the host should free frames there.
+///
+/// No allocation need have failed. One that has tells its caller why with a
+/// [`Scarcity`](crate::Scarcity), and a heap that wants a new region asks with a
+/// [`Shortfall`](crate::heap::Shortfall).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Shortage {
