@@ -7,7 +7,7 @@ use core::ptr::{self, NonNull};
 
 use allocator_api2::alloc::{AllocError, Allocator};
 
-use super::Heap;
+use super::{Heap, zero_size};
 use crate::platform::without_unwinding;
 use crate::slab::PageSource;
 
@@ -51,13 +51,7 @@ unsafe impl<S: PageSource> GlobalAlloc for Heap<'_, S> {
 unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
     #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
-        let object = match layout.size() {
-            0 => {
-                NonNull::new(core::ptr::without_provenance_mut(layout.align())).ok_or(AllocError)?
-            }
-            _ => self.alloc_layout(layout).ok_or(AllocError)?,
-        };
-        Ok(NonNull::slice_from_raw_parts(object, layout.size()))
+        zero_size::allocate(layout, || self.alloc_layout(layout))
     }
 
     #[inline]
@@ -74,15 +68,11 @@ unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, AllocError> {
-        if old.size() == 0 {
-            return self.allocate(new);
+        // SAFETY: the caller owns the object, which is a live one if it has a size.
+        unsafe {
+            let resize = || self.resize(object, old.size(), new.size(), new.align(), self.terms);
+            zero_size::reallocate(self, object, old, new, || resize().ok())
         }
-        // SAFETY: the caller owns a live object.
-        let moved = unsafe { self.resize(object, old.size(), new.size(), new.align(), self.terms) };
-        Ok(NonNull::slice_from_raw_parts(
-            moved.map_err(|_| AllocError)?,
-            new.size(),
-        ))
     }
 
     unsafe fn shrink(
@@ -91,13 +81,7 @@ unsafe impl<S: PageSource> Allocator for Heap<'_, S> {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, AllocError> {
-        // SAFETY: the caller owns a live object, and `grow` takes a smaller size as well.
-        unsafe {
-            if new.size() != 0 {
-                return self.grow(object, old, new);
-            }
-            self.deallocate(object, old);
-        }
-        self.allocate(new)
+        // SAFETY: the caller owns the object, and this `grow` takes a smaller size as well.
+        unsafe { self.grow(object, old, new) }
     }
 }

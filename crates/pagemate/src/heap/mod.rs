@@ -13,6 +13,7 @@
 mod classes;
 mod registry;
 mod settings;
+mod zero_size;
 
 mod builder;
 mod inspect;

@@ -7,6 +7,7 @@ use allocator_api2::alloc::{AllocError, Allocator};
 
 use super::Arena;
 use super::block::{WORD, prefetch};
+use crate::heap::zero_size;
 use crate::platform::Platform;
 
 // SAFETY: objects have the size and alignment of their layout, and belong to one owner until they
@@ -48,12 +49,7 @@ unsafe impl<P: Platform> GlobalAlloc for Arena<P> {
 // SAFETY: as for `GlobalAlloc`. Objects lie in the regions, which do not move with the arena.
 unsafe impl<P: Platform> Allocator for Arena<P> {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
-        let object = match layout.size() {
-            0 => NonNull::new(ptr::without_provenance_mut(layout.align())),
-            _ => self.take(layout),
-        };
-        let object = object.ok_or(AllocError)?;
-        Ok(NonNull::slice_from_raw_parts(object, layout.size()))
+        zero_size::allocate(layout, || self.take(layout))
     }
 
     unsafe fn deallocate(&self, object: NonNull<u8>, layout: Layout) {
@@ -69,12 +65,11 @@ unsafe impl<P: Platform> Allocator for Arena<P> {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, AllocError> {
-        if old.size() == 0 {
-            return self.allocate(new);
+        // SAFETY: the caller owns the object, which is a live one if it has a size.
+        unsafe {
+            let resize = || self.resize(object, new);
+            zero_size::reallocate(self, object, old, new, || resize().ok())
         }
-        // SAFETY: the caller owns a live object.
-        let moved = unsafe { self.resize(object, new) }.map_err(|_| AllocError)?;
-        Ok(NonNull::slice_from_raw_parts(moved, new.size()))
     }
 
     unsafe fn shrink(
@@ -83,13 +78,7 @@ unsafe impl<P: Platform> Allocator for Arena<P> {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, AllocError> {
-        // SAFETY: the caller owns a live object, and `grow` takes a smaller size as well.
-        unsafe {
-            if new.size() != 0 {
-                return self.grow(object, old, new);
-            }
-            self.deallocate(object, old);
-        }
-        self.allocate(new)
+        // SAFETY: the caller owns the object, and this `grow` takes a smaller size as well.
+        unsafe { self.grow(object, old, new) }
     }
 }
