@@ -4,7 +4,7 @@ use super::Plan;
 use crate::error::{Error, Limit};
 use crate::platform::Platform;
 use crate::raw::{Budget, Carver};
-use crate::slab::{Capacity, Contents, PageSource, Shape, SlabCache, SlabPolicy, Stock};
+use crate::slab::{CacheArrays, Capacity, Contents, PageSource, Shape, SlabCache, SlabPolicy};
 
 /// Every class from here up is aligned to this, as C's `malloc` must be.
 pub(super) const BASIC_ALIGN: usize = 16;
@@ -58,7 +58,7 @@ impl<'a, P: Platform> Classes<'a, P> {
         let capacities = shapes(plan, largest_align).map(|shape| plan.capacity(&shape));
         let (count, budget) = (
             capacities.clone().count(),
-            Stock::<P>::budget(Budget::default(), capacities),
+            CacheArrays::<P>::budget(Budget::default(), capacities),
         );
         SlabCache::<P>::budget_for_nodes(budget, count, plan.cpus.nodes)
             .slice::<SlabCache<P>>(count)
@@ -73,14 +73,14 @@ impl<'a, P: Platform> Classes<'a, P> {
     ) -> Result<Self, Error> {
         let (platform, mut shapes) = (source.platform(), shapes(plan, largest_align));
         let capacities = shapes.clone().map(|shape| plan.capacity(&shape));
-        let stock = &mut Stock::new(platform, capacities, carver)?;
+        let arrays = &mut CacheArrays::new(platform, capacities, carver)?;
         let missing = Error::Limit(Limit::AddressWidth);
         let all = &*carver.nested_slice(shapes.clone().count(), |_, _| {
             let shape = shapes.next().ok_or(missing)?;
-            SlabCache::new(platform, shape, plan.capacity(&shape), None, stock)
+            SlabCache::new(platform, shape, plan.capacity(&shape), None, arrays)
         })?;
         for class in all {
-            class.settle_on_nodes(source, plan.capacity(&class.shape), stock, carver)?;
+            class.settle_on_nodes(source, plan.capacity(&class.shape), arrays, carver)?;
         }
         let rows = plan.policy.largest_object() / ROW_BYTES;
         let table = carver.nested_slice(rows, |_, row| {

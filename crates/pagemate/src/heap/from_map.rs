@@ -64,8 +64,8 @@ impl<P: Platform + Clone> GlobalHeap<P> {
         I: IntoIterator<Item: Into<Region>, IntoIter: Clone>,
     {
         self.get().map_or(Ok(()), |_| Err(SET_UP_ALREADY))?;
-        let (regions, outset) = (regions.into_iter(), self.outset());
-        let mapping = Mapping::new(direct_map, outset.page_size.unwrap_or(PageSize::SIZE_4K))?;
+        let (regions, planned) = (regions.into_iter(), self.planned());
+        let mapping = Mapping::new(direct_map, planned.page_size.unwrap_or(PageSize::SIZE_4K))?;
         let walk = |visit: &mut dyn FnMut(Region)| {
             regions.clone().for_each(|region| visit(region.into()));
             mapping.ends().into_iter().for_each(visit);
@@ -73,7 +73,7 @@ impl<P: Platform + Clone> GlobalHeap<P> {
         // SAFETY: the caller's promise is passed on, and only one call at a time gets in here.
         self.set_up(|| unsafe {
             let regions = store(Listing(&walk), mapping)?;
-            start(outset.platform, regions, mapping, outset.settings)
+            start(planned.platform, regions, mapping, planned.settings)
         })?;
         if let Some(heap) = self.if_ready() {
             heap.source().set_reclaim_hook(heap);

@@ -8,7 +8,7 @@ use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use super::region_length::Outset;
+use super::region_length::PlannedHeap;
 use super::region_source::{RegionSource, TreeSource};
 use super::{Heap, HeapSettings};
 use crate::atomic::Ordering;
@@ -272,11 +272,11 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     }
 
     fn heap_in(&self, region: &'static mut [MaybeUninit<u8>]) -> Result<Heap<'static, S>, Error> {
-        Heap::start(self.outset(), region)
+        Heap::start(self.planned(), region)
     }
 
-    pub(super) fn outset(&self) -> Outset<'static, S> {
-        Outset {
+    pub(super) fn planned(&self) -> PlannedHeap<'static, S> {
+        PlannedHeap {
             platform: self.platform.clone(),
             page_size: self.page_size,
             settings: self.settings,
@@ -323,7 +323,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
         let wanted = size.checked_add(rounding)?.checked_add(layout.align())?;
         match self.if_ready() {
             Some(heap) => heap.length_for(wanted),
-            None => self.outset().ample_length_for(wanted),
+            None => self.planned().ample_length_for(wanted),
         }
     }
 

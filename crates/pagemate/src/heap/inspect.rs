@@ -5,7 +5,7 @@
 use core::ptr::NonNull;
 
 use super::Heap;
-use super::kmalloc::Home;
+use super::kmalloc::Location;
 use crate::atomic::Ordering;
 use crate::error::Broken;
 use crate::slab::{CacheInfo, Misuse, PageSource};
@@ -40,12 +40,12 @@ pub struct HeapStats {
 impl<S: PageSource> Heap<'_, S> {
     /// The pages taken from the source. It reads one counter.
     pub fn held_pages(&self) -> usize {
-        self.supply.held_and_peak().0
+        self.supply.held.now_and_peak().0
     }
 
     /// The most pages that were ever held.
     pub fn peak_pages(&self) -> usize {
-        self.supply.held_and_peak().1
+        self.supply.held.now_and_peak().1
     }
 
     /// The bytes that can still be allocated without the help of hooks: those of free slots, and of
@@ -100,7 +100,7 @@ impl<S: PageSource> Heap<'_, S> {
     /// Adds up the figures of every cache.
     pub fn stats(&self) -> HeapStats {
         let shift = self.page_size().shift();
-        let (held_pages, peak_pages) = self.supply.held_and_peak();
+        let (held_pages, peak_pages) = self.supply.held.now_and_peak();
         let (misuses, last_misuse) = self.supply.misuses.count_and_latest(self.supply.platform());
         let large_pages = self.large_pages.load(Ordering::Relaxed);
         let mut stats = HeapStats {
@@ -162,7 +162,7 @@ impl<S: PageSource> Heap<'_, S> {
     pub unsafe fn verify(&self, object: NonNull<u8>) -> Result<(), Misuse> {
         let address = object.addr().get();
         // SAFETY: the caller keeps the cache alive.
-        let Home::Slab(cache) = (unsafe { self.home_of(address)? }) else {
+        let Location::Slab(cache) = (unsafe { self.locate(address)? }) else {
             return Ok(());
         };
         let supply = &self.supply;

@@ -14,7 +14,7 @@ use crate::request::Urgency;
 use crate::slab::{Misuse, PageSource, SlabCache, Spot, Terms, Use};
 
 /// What a pointer leads to.
-pub(super) enum Home<'h, 'a, S: PageSource> {
+pub(super) enum Location<'h, 'a, S: PageSource> {
     /// Somewhere in a slab of this cache.
     Slab(&'h SlabCache<'a, S::Platform>),
     /// The start of a large object.
@@ -127,9 +127,9 @@ impl<'a, S: PageSource> Heap<'a, S> {
         let (address, map) = (object.addr().get(), &self.supply.map);
         // SAFETY: the caller keeps the object, and so its cache or its record, alive.
         unsafe {
-            match self.home_of(address)? {
-                Home::Large => Ok(map.large_pages(address) << map.page_size().shift()),
-                Home::Slab(cache) => match cache.vet(&self.supply, address) {
+            match self.locate(address)? {
+                Location::Large => Ok(map.large_pages(address) << map.page_size().shift()),
+                Location::Slab(cache) => match cache.vet(&self.supply, address) {
                     Ok(()) => Ok(cache.shape.size()),
                     Err(kind) => Err(self.supply.report(kind, address, Some(cache.name()))),
                 },
@@ -261,12 +261,12 @@ impl<'a, S: PageSource> Heap<'a, S> {
     /// # Safety
     ///
     /// A cache that `address` lies in is not destroyed while the result is in use.
-    pub(super) unsafe fn home_of(&self, address: usize) -> Result<Home<'_, 'a, S>, Misuse> {
+    pub(super) unsafe fn locate(&self, address: usize) -> Result<Location<'_, 'a, S>, Misuse> {
         let at_start = self.supply.map.starts_page(address);
         let kind = match self.supply.map.entry(address).usage() {
             // SAFETY: the entry is this heap's, and the caller keeps the cache alive.
-            Use::Slab { cache, .. } => return Ok(Home::Slab(unsafe { SlabCache::at(cache) })),
-            Use::LargeHead if at_start => return Ok(Home::Large),
+            Use::Slab { cache, .. } => return Ok(Location::Slab(unsafe { SlabCache::at(cache) })),
+            Use::LargeHead if at_start => return Ok(Location::Large),
             Use::LargeHead | Use::LargeTail => MisuseKind::InteriorPointer,
             Use::Released => MisuseKind::DoubleFree,
             Use::Foreign => MisuseKind::ForeignPointer,
@@ -380,9 +380,9 @@ impl<'a, S: PageSource> Heap<'a, S> {
             if map.spot_nearby(address).is_none() && self.push(map.spot(address), object) {
                 return Ok(());
             }
-            match self.home_of(address)? {
-                Home::Slab(cache) => cache.free(&self.supply, object),
-                Home::Large => self.free_large(address),
+            match self.locate(address)? {
+                Location::Slab(cache) => cache.free(&self.supply, object),
+                Location::Large => self.free_large(address),
             }
         }
     }

@@ -57,12 +57,12 @@ impl<S: PageSource> Heap<'_, S> {
         if !self.supply.map.claim_large(first) {
             return Err(self.supply.report(MisuseKind::DoubleFree, first, None));
         }
-        let farewell = |place| [Entry::RELEASED, Entry::FOREIGN][usize::from(place > 0)];
+        let freed_entry = |place| [Entry::RELEASED, Entry::FOREIGN][usize::from(place > 0)];
         // SAFETY: this call has claimed the object, which is one allocation.
         unsafe {
             let pages = self.supply.map.large_pages(first);
             self.large_pages.fetch_sub(pages, Ordering::Relaxed);
-            self.supply.map.mark(first, pages, farewell);
+            self.supply.map.mark(first, pages, freed_entry);
             self.supply.give_back(first, pages);
         }
         Ok(())

@@ -145,15 +145,15 @@ unsafe impl<H: GlobalAlloc, F: Fn(HeapEvent)> GlobalAlloc for Observed<H, F> {
     }
 }
 
-type Answer = Result<NonNull<[u8]>, AllocError>;
+type AllocResult = Result<NonNull<[u8]>, AllocError>;
 
-fn start_of(answer: Answer) -> *mut u8 {
+fn start_of(answer: AllocResult) -> *mut u8 {
     answer.map_or(ptr::null_mut(), |object| object.cast().as_ptr())
 }
 
 // SAFETY: as for `GlobalAlloc`.
 unsafe impl<H: Allocator, F: Fn(HeapEvent)> Allocator for Observed<H, F> {
-    fn allocate(&self, layout: Layout) -> Answer {
+    fn allocate(&self, layout: Layout) -> AllocResult {
         let answer = self.heap.allocate(layout);
         self.answered(start_of(answer), layout);
         answer
@@ -165,13 +165,13 @@ unsafe impl<H: Allocator, F: Fn(HeapEvent)> Allocator for Observed<H, F> {
         unsafe { self.heap.deallocate(object, layout) }
     }
 
-    unsafe fn grow(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Answer {
+    unsafe fn grow(&self, object: NonNull<u8>, old: Layout, new: Layout) -> AllocResult {
         // SAFETY: the caller's promise is passed on.
         let call = || unsafe { self.heap.grow(object, old, new) };
         self.resizing(object.as_ptr(), (old, new), start_of, call)
     }
 
-    unsafe fn shrink(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Answer {
+    unsafe fn shrink(&self, object: NonNull<u8>, old: Layout, new: Layout) -> AllocResult {
         // SAFETY: the caller's promise is passed on.
         let call = || unsafe { self.heap.shrink(object, old, new) };
         self.resizing(object.as_ptr(), (old, new), start_of, call)

@@ -8,15 +8,15 @@ use core::iter::once;
 use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ptr::{self, NonNull};
 
-use super::kmalloc::Home;
-use super::registry::Named;
+use super::kmalloc::Location;
+use super::registry::NamedCache;
 use super::{CacheSettings, Heap};
 use crate::error::{Error, MisuseKind};
 use crate::raw::{Budget, Carver};
 use crate::request::Urgency;
 use crate::slab::{
-    CacheInfo, CacheName, Constructor, Contents, Identity, Misuse, PageSource, Shape, SlabCache,
-    Stock, Terms,
+    CacheArrays, CacheInfo, CacheName, Constructor, Contents, Identity, Misuse, PageSource, Shape,
+    SlabCache, Terms,
 };
 
 /// A named cache of objects of one size, with no Rust type: Linux's `kmem_cache`.
@@ -41,7 +41,7 @@ use crate::slab::{
 pub struct RawCache<'h, S: PageSource> {
     heap: &'h Heap<'h, S>,
     /// Not a reference, because `drop` frees what it points to.
-    named: NonNull<Named<'h, S::Platform>>,
+    named: NonNull<NamedCache<'h, S::Platform>>,
 }
 
 // SAFETY: it stands for shared references to a heap and a cache, which are both `Sync`.
@@ -100,9 +100,9 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let shape = Shape::new(contents, heap.plan.policy)?;
         let capacity = heap.plan.capacity(&shape);
         let budget = Budget::default().slice::<F>(1).slice::<Identity>(1);
-        let budget = Stock::<S::Platform>::budget(budget, once(capacity));
+        let budget = CacheArrays::<S::Platform>::budget(budget, once(capacity));
         let budget = SlabCache::<S::Platform>::budget_for_nodes(budget, 1, capacity.nodes());
-        let bytes = budget.slice::<Named<S::Platform>>(1).bytes()?;
+        let bytes = budget.slice::<NamedCache<S::Platform>>(1).bytes()?;
 
         let home = heap.alloc(bytes)?;
         let room = NonNull::slice_from_raw_parts(home.cast::<MaybeUninit<u8>>(), bytes);
@@ -116,12 +116,12 @@ impl<'h, S: PageSource> RawCache<'h, S> {
             zone: settings.zone,
         })?;
         let platform = heap.supply.platform();
-        let stock = &mut Stock::new(platform, once(capacity), carver)?;
-        let cache = SlabCache::new(platform, shape, capacity, Some(identity), stock)?;
-        let named = carver.one(Named::new(cache, home.addr().get()))?;
+        let arrays = &mut CacheArrays::new(platform, once(capacity), carver)?;
+        let cache = SlabCache::new(platform, shape, capacity, Some(identity), arrays)?;
+        let named = carver.one(NamedCache::new(cache, home.addr().get()))?;
         named
             .cache
-            .settle_on_nodes(heap.source(), capacity, stock, carver)?;
+            .settle_on_nodes(heap.source(), capacity, arrays, carver)?;
         let named = NonNull::from(heap.registry.add(platform, named));
         Ok(Self { heap, named })
     }
@@ -240,12 +240,12 @@ impl<'h, S: PageSource> RawCache<'h, S> {
         let (supply, address) = (&self.heap.supply, object.addr().get());
         // SAFETY: the object keeps its cache alive, and the caller gives it up.
         let owner = unsafe {
-            match self.heap.home_of(address)? {
-                Home::Slab(cache) if self.cache().includes(cache) => {
+            match self.heap.locate(address)? {
+                Location::Slab(cache) if self.cache().includes(cache) => {
                     return cache.free(supply, object);
                 }
-                Home::Slab(other) => Some(other.name()),
-                Home::Large => None,
+                Location::Slab(other) => Some(other.name()),
+                Location::Large => None,
             }
         };
         Err(supply.report(MisuseKind::WrongCache, address, owner))

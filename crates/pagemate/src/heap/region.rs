@@ -4,7 +4,7 @@
 
 use core::mem::MaybeUninit;
 
-use super::region_length::{Needs, Outset, as_regions, length_for, overhead};
+use super::region_length::{MetadataBytes, PlannedHeap, as_regions, length_for, overhead};
 use super::region_source::{Bytes, RegionSource};
 use super::{Heap, HeapSettings};
 use crate::error::{Error, Limit};
@@ -28,12 +28,12 @@ impl<'a, P: Platform + Clone> Heap<'a, Memory<'a, P>> {
         page_size: PageSize,
         settings: HeapSettings<'a>,
     ) -> Result<Self, Error> {
-        let outset = Outset {
+        let planned = PlannedHeap {
             platform,
             page_size: Some(page_size),
             settings,
         };
-        Self::start(outset, region)
+        Self::start(planned, region)
     }
 }
 
@@ -64,14 +64,14 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
     }
 
     /// Its steps are not inlined, so that they take turns on the stack.
-    pub(super) fn start(outset: Outset<'a, S>, region: Bytes<'a>) -> Result<Self, Error> {
-        let (page_size, settings) = outset.choices_for(region.len());
-        let needs = |pages| outset.needs(pages, page_size, settings);
+    pub(super) fn start(planned: PlannedHeap<'a, S>, region: Bytes<'a>) -> Result<Self, Error> {
+        let (page_size, settings) = planned.choices_for(region.len());
+        let needs = |pages| planned.needs(pages, page_size, settings);
         let ([for_pages, for_heap], pages) =
-            divide(region, page_size, &needs)?.ok_or_else(|| too_small(outset.length_for(1)))?;
+            divide(region, page_size, &needs)?.ok_or_else(|| too_small(planned.length_for(1)))?;
         let regions = as_regions(pages, page_size);
         let map = MemoryMap::new(&regions, page_size)?;
-        let source = S::start(outset.platform, map, settings, for_pages)?;
+        let source = S::start(planned.platform, map, settings, for_pages)?;
         let builder = Self::builder(map).settings(settings).fresh_room(pages);
         // SAFETY: the map is the rest of the region, which is lent for `'a` and was exposed.
         unsafe { builder.build(source, for_heap) }
@@ -83,7 +83,7 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
         length_for(wanted, &|length| overhead(length, self.page_size(), &needs))
     }
 
-    fn needs_to_add(&self, frames: FrameRange) -> Needs {
+    fn needs_to_add(&self, frames: FrameRange) -> MetadataBytes {
         Ok([
             self.source().bytes_to_extend(frames)?,
             self.metadata_bytes_to_add(frames)?,
@@ -101,7 +101,7 @@ fn too_small(enough: Option<usize>) -> Error {
 fn divide<'a>(
     region: Bytes<'a>,
     page_size: PageSize,
-    needs: &dyn Fn(FrameRange) -> Needs,
+    needs: &dyn Fn(FrameRange) -> MetadataBytes,
 ) -> Result<Option<([Bytes<'a>; 2], FrameRange)>, Error> {
     let (start, len) = (region.as_ptr().addr(), region.len());
     let pages_behind = |metadata: usize| {

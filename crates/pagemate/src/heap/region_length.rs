@@ -14,16 +14,16 @@ const MOST_HOPE: usize = 64;
 const FEWEST_PAGES: usize = 128;
 
 /// The bytes of metadata that the page allocator and the heap need for some pages.
-pub(super) type Needs = Result<[usize; 2], Error>;
+pub(super) type MetadataBytes = Result<[usize; 2], Error>;
 
 /// What is known of a heap before its first region is.
-pub(super) struct Outset<'a, S: RegionSource<'a>> {
+pub(super) struct PlannedHeap<'a, S: RegionSource<'a>> {
     pub(super) platform: S::Platform,
     pub(super) page_size: Option<PageSize>,
     pub(super) settings: HeapSettings<'a>,
 }
 
-impl<'a, S: RegionSource<'a>> Outset<'a, S> {
+impl<'a, S: RegionSource<'a>> PlannedHeap<'a, S> {
     /// The page size and the settings of a heap that starts in `length` bytes. They suit the
     /// memory that is expected, as far as the region can afford that.
     #[inline(never)]
@@ -47,7 +47,7 @@ impl<'a, S: RegionSource<'a>> Outset<'a, S> {
         pages: FrameRange,
         page_size: PageSize,
         settings: HeapSettings<'a>,
-    ) -> Needs {
+    ) -> MetadataBytes {
         let regions = as_regions(pages, page_size);
         let map = MemoryMap::new(&regions, page_size)?;
         let for_pages = S::bytes_to_start(&self.platform, map, settings)?;
@@ -108,7 +108,7 @@ pub(super) fn length_for(
 pub(super) fn overhead(
     length: usize,
     page_size: PageSize,
-    needs: &dyn Fn(FrameRange) -> Needs,
+    needs: &dyn Fn(FrameRange) -> MetadataBytes,
 ) -> Option<usize> {
     let pages = page_size.frames_for(length).checked_add(1)?;
     let high = (1_usize << (usize::BITS - 3) >> page_size.shift()).max(1);

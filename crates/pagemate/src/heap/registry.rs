@@ -8,7 +8,7 @@ use crate::slab::SlabCache;
 
 /// A named cache. It lives in an object of its own heap, so `'a` overstates its life: it may be
 /// reached only through its handle, or through the list while the lock is held.
-pub(super) struct Named<'a, P: Platform> {
+pub(super) struct NamedCache<'a, P: Platform> {
     pub(super) cache: SlabCache<'a, P>,
     /// The address of the object that holds all this.
     pub(super) home: usize,
@@ -18,7 +18,7 @@ pub(super) struct Named<'a, P: Platform> {
 }
 
 struct List<'a, P: Platform> {
-    first: Link<'a, Named<'a, P>>,
+    first: Link<'a, NamedCache<'a, P>>,
     additions: u64,
     removals: u64,
 }
@@ -26,7 +26,7 @@ struct List<'a, P: Platform> {
 /// The named caches, newest first.
 pub(super) struct Registry<'a, P: Platform>(Locked<P, List<'a, P>>);
 
-impl<'a, P: Platform> Named<'a, P> {
+impl<'a, P: Platform> NamedCache<'a, P> {
     pub(super) fn new(cache: SlabCache<'a, P>, home: usize) -> Self {
         Self {
             cache,
@@ -47,7 +47,11 @@ impl<'a, P: Platform> Registry<'a, P> {
         Self(Locked::new(platform, list))
     }
 
-    pub(super) fn add(&self, platform: &P, named: &'a mut Named<'a, P>) -> &'a Named<'a, P> {
+    pub(super) fn add(
+        &self,
+        platform: &P,
+        named: &'a mut NamedCache<'a, P>,
+    ) -> &'a NamedCache<'a, P> {
         let mut list = self.0.lock(platform);
         named.serial = list.additions;
         list.additions += 1;
@@ -56,7 +60,7 @@ impl<'a, P: Platform> Registry<'a, P> {
         named
     }
 
-    pub(super) fn remove(&self, platform: &P, named: &Named<'a, P>) {
+    pub(super) fn remove(&self, platform: &P, named: &NamedCache<'a, P>) {
         let mut list = self.0.lock(platform);
         list.removals += 1;
         let mut link = &list.first;
@@ -86,7 +90,7 @@ impl<'a, P: Platform> Registry<'a, P> {
                 Some((removals, next)) if removals == list.removals => Link::get(&next),
                 _ => list.first.get(),
             };
-            while let Some(newer) = next.filter(|named: &&Named<P>| named.serial >= below) {
+            while let Some(newer) = next.filter(|named: &&NamedCache<P>| named.serial >= below) {
                 next = newer.next.get();
             }
             let named = next?;

@@ -32,7 +32,7 @@ fn inactive_is_low(inactive: usize, active: usize, page_size: PageSize) -> bool 
 
 /// Which pages a pass leaves alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Spare {
+enum Skip {
     Used,
     Active,
     None,
@@ -67,7 +67,7 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
         };
         let mut given_up = reclaimer.is_unreclaimable(zone);
         for priority in (0..=first).rev() {
-            scan.evict(priority, Spare::Used);
+            scan.evict(priority, Skip::Used);
             scan.shrink(priority);
             given_up = given_up && scan.freed == 0;
             if scan.is_done() || given_up && shortage.cause == Cause::Background {
@@ -75,9 +75,9 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
             }
         }
         // Any page is better lost than the request, once every idle one has gone.
-        for spare in [Spare::Active, Spare::None] {
+        for skip in [Skip::Active, Skip::None] {
             if shortage.cause == Cause::Direct && !scan.is_done() {
-                scan.evict(0, spare);
+                scan.evict(0, skip);
             }
         }
         scan.freed
@@ -124,7 +124,7 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
     }
 
     /// One pass over the file pages and the anonymous ones, a batch of each in turn.
-    fn evict(&mut self, priority: u32, spare: Spare) {
+    fn evict(&mut self, priority: u32, skip: Skip) {
         if self
             .reclaimer
             .pager_for(self.shortage.restriction)
@@ -141,7 +141,7 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
         let swap = self.tunables.swap && !self.is_local();
         let mut passes = [(List::InactiveFile, 0), (List::InactiveAnon, 0)];
         for (list, length) in passes.iter_mut().take(1 + usize::from(swap)) {
-            self.age(*list, priority, spare == Spare::None);
+            self.age(*list, priority, skip == Skip::None);
             *length = pass_length(self.reclaimer.lists(self.zone).frames(*list), priority);
         }
         while passes.iter().any(|&(_, left)| left > 0) {
@@ -151,7 +151,7 @@ impl<'r, 'a, P: Sleep> Scan<'r, 'a, P> {
                     if self.is_done() {
                         return;
                     }
-                    let frames = self.visit(*list, spare != Spare::Used);
+                    let frames = self.visit(*list, skip != Skip::Used);
                     *left = left.saturating_sub(frames.unwrap_or(*left));
                 }
             }

@@ -76,12 +76,12 @@ impl<'a> Capacity<'a> {
 }
 
 /// The sheaves and barns of several caches, carved together so that no padding lies between them.
-pub(crate) struct Stock<'a, P: Platform> {
+pub(crate) struct CacheArrays<'a, P: Platform> {
     sheaves: &'a [CpuCell<P, Sheaf<'a>>],
     barns: &'a [Sheaf<'a>],
 }
 
-impl<'a, P: Platform> Stock<'a, P> {
+impl<'a, P: Platform> CacheArrays<'a, P> {
     /// `budget` with room for what [`new`](Self::new) carves.
     pub(crate) fn budget<'c>(
         budget: Budget,
@@ -158,7 +158,7 @@ mod tests {
         let counts = |cpus, sheaf, barn| {
             let cpus = Cpus::first(cpus);
             let twice = core::iter::repeat_n(Capacity { cpus, sheaf, barn }, 2);
-            Stock::<SingleCore>::counts(twice).map(|count| count / 2)
+            CacheArrays::<SingleCore>::counts(twice).map(|count| count / 2)
         };
         assert_eq!(counts(1, 64, 0), [64, 1, 0]);
         assert_eq!(counts(3, 0, 0), [0, 3, 0]);

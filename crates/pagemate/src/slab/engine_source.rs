@@ -5,7 +5,7 @@
 use core::fmt;
 use core::mem::MaybeUninit;
 
-use super::source::{Known, PageSource, known_parts, longer};
+use super::source::{FirstUsableRun, PageSource, known_parts, longer};
 use crate::atomic::GuardedU8;
 use crate::engine::Engine;
 use crate::error::{Broken, Error};
@@ -210,7 +210,7 @@ unsafe impl<'a, E: Engine<'a> + Send, P: Platform> PageSource for EngineSource<'
         done
     }
 
-    fn spare_pages(&self, _: Urgency, known: Known) -> usize {
+    fn spare_pages(&self, _: Urgency, known: FirstUsableRun) -> usize {
         let mut sum = 0;
         self.lock().for_each_free(&mut |block| {
             sum += known_parts(known, block)
@@ -220,7 +220,7 @@ unsafe impl<'a, E: Engine<'a> + Send, P: Platform> PageSource for EngineSource<'
         sum
     }
 
-    fn longest_spare_run(&self, _: Urgency, known: Known) -> FrameRange {
+    fn longest_spare_run(&self, _: Urgency, known: FirstUsableRun) -> FrameRange {
         let mut longest = FrameRange::from(0..0);
         self.lock().for_each_free_run(&mut |run| {
             longest = known_parts(known, run).fold(longest, longer);

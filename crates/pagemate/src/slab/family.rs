@@ -5,7 +5,7 @@
 //! on another node goes straight back to its slab. The first node's cache stands for them all.
 
 use super::cache::{Identity, SlabCache};
-use super::capacity::{Capacity, Stock};
+use super::capacity::{CacheArrays, Capacity};
 use super::depot::Depot;
 use super::shape::Shape;
 use super::sheaf::Sheaf;
@@ -28,15 +28,15 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         shape: Shape,
         capacity: Capacity,
         identity: Option<&'a Identity<'a>>,
-        stock: &mut Stock<'a, P>,
+        arrays: &mut CacheArrays<'a, P>,
     ) -> Result<Self, Error> {
-        let sheaves = stock.next_sheaves(capacity)?;
+        let sheaves = arrays.next_sheaves(capacity)?;
         Ok(Self::with(
             platform,
             shape,
             identity,
             sheaves,
-            stock.next_barn(capacity),
+            arrays.next_barn(capacity),
         ))
     }
 
@@ -63,13 +63,13 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         &self,
         source: &impl PageSource<Platform = P>,
         capacity: Capacity,
-        stock: &mut Stock<'a, P>,
+        arrays: &mut CacheArrays<'a, P>,
         carver: &mut Carver<'a>,
     ) -> Result<(), Error> {
         let mut others: &[Self] = &[];
         if capacity.nodes() > 1 {
             others = carver.slice(capacity.nodes() - 1, |_| {
-                let barn = stock.next_barn(capacity);
+                let barn = arrays.next_barn(capacity);
                 Self::with(
                     source.platform(),
                     self.shape,

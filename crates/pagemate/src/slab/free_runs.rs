@@ -23,7 +23,7 @@ pub(super) fn for_each_run<P: Platform>(
         }
     };
     // Pageblocks come by address, but the blocks within one do not.
-    let mut pending = Pending::default();
+    let mut pending = PageblockBits::default();
     memory.for_each_free(&mut |block| {
         let first = block.start().number() / FRAMES * FRAMES;
         if first != pending.first {
@@ -42,12 +42,12 @@ pub(super) fn for_each_run<P: Platform>(
 
 /// The free frames of one pageblock.
 #[derive(Default)]
-struct Pending {
+struct PageblockBits {
     first: usize,
     words: [u64; FRAMES / 64],
 }
 
-impl Pending {
+impl PageblockBits {
     fn add(&mut self, block: FrameRange) {
         for index in block.numbers().map(|number| number % FRAMES) {
             self.words[index / 64] |= 1 << (index % 64);

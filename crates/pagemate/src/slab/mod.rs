@@ -20,7 +20,10 @@ mod free_runs;
 mod search;
 mod zoned_source;
 
+mod held_pages;
 mod supply;
+
+mod resize;
 
 mod sheaf;
 mod slots;
@@ -42,7 +45,7 @@ pub use source::PageSource;
 pub use terms::Terms;
 
 pub(crate) use cache::{ALL_CPUS, Identity, SlabCache};
-pub(crate) use capacity::{Capacity, Cpus, Stock};
+pub(crate) use capacity::{CacheArrays, Capacity, Cpus};
 pub(crate) use depot::Surplus;
 pub(crate) use misuse_log::MisuseHook;
 pub(crate) use page_map::{Entry, PageMap, Spot, Use};

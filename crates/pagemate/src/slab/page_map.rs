@@ -203,17 +203,23 @@ impl<'a> PageMap<'a> {
         &self,
         frames: FrameRange,
         carver: &mut Carver<'a>,
-    ) -> Result<Prepared<'a>, Error> {
+    ) -> Result<PreparedRange<'a>, Error> {
         let pages = Pages {
             start: self.vacant(frames)?,
             entries: carver.slice(frames.len(), |_| AtomicUsize::new(Entry::FOREIGN.0))?,
             records: carver.slice(frames.len(), |_| RecordCell(MaybeUninit::uninit()))?,
         };
-        Ok(Prepared(frames, NewSpan::carve(carver, frames, pages)?))
+        Ok(PreparedRange(
+            frames,
+            NewSpan::carve(carver, frames, pages)?,
+        ))
     }
 
     /// Callers take turns.
-    pub(crate) fn insert(&self, Prepared(frames, span): Prepared<'a>) -> Result<(), Error> {
+    pub(crate) fn insert(
+        &self,
+        PreparedRange(frames, span): PreparedRange<'a>,
+    ) -> Result<(), Error> {
         self.vacant(frames)?;
         self.ranges.insert(span);
         Ok(())
@@ -411,7 +417,7 @@ impl<'a> PageMap<'a> {
 }
 
 /// The entries and records of a range, ready to be [inserted](PageMap::insert).
-pub(crate) struct Prepared<'a>(FrameRange, NewSpan<'a, Pages<'a>>);
+pub(crate) struct PreparedRange<'a>(FrameRange, NewSpan<'a, Pages<'a>>);
 
 /// The address of `frames`, if a heap can use them at `direct_map`.
 #[inline(never)]

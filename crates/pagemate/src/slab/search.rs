@@ -50,15 +50,15 @@ impl Need {
         }
     }
 
-    fn request(&self, ask: Ask, among: FrameRange) -> Request {
-        let sized = if ask.any_run {
-            Request::contiguous(ask.pages)
+    fn request(&self, attempt: Attempt, among: FrameRange) -> Request {
+        let sized = if attempt.any_run {
+            Request::contiguous(attempt.pages)
         } else {
-            Request::frames(ask.pages)
+            Request::frames(attempt.pages)
         };
         let mut request =
-            (self.terms.apply(sized).aligned_to(ask.align)).migrate_type(self.migrate_type);
-        request.effort = ask.effort;
+            (self.terms.apply(sized).aligned_to(attempt.align)).migrate_type(self.migrate_type);
+        request.effort = attempt.effort;
         if among != FrameRange::ALL {
             request = request.within(among);
         }
@@ -101,7 +101,7 @@ pub(super) struct Search<'s, 'a, S> {
 /// One way to ask for a need's pages. It is far smaller than a [`Request`], which counts on a
 /// kernel's stack.
 #[derive(Clone, Copy)]
-struct Ask {
+struct Attempt {
     pages: usize,
     align: Order,
     /// Whether any run will do, or only part of a buddy block.
@@ -110,7 +110,7 @@ struct Ask {
     effort: Effort,
 }
 
-impl Ask {
+impl Attempt {
     fn with(self, effort: Effort) -> Self {
         Self {
             effort: effort.min(self.effort),
@@ -123,13 +123,13 @@ impl<S: PageSource> Search<'_, '_, S> {
     /// Takes frames for `need` that the map covers, and returns the first.
     pub(super) fn find(&self, need: &Need) -> Result<Frame, Error> {
         let align = need.align >> self.map.page_size().shift();
-        let run = Ask {
+        let run = Attempt {
             pages: need.pages,
             align: Order::holding(align).ok_or(Error::TooLarge { top: Order::MAX })?,
             any_run: true,
             effort: need.terms.effort,
         };
-        let block = Ask {
+        let block = Attempt {
             any_run: false,
             ..run
         };
@@ -149,7 +149,7 @@ impl<S: PageSource> Search<'_, '_, S> {
             .or_else(|_| self.anywhere(need, run))
     }
 
-    fn in_fresh_room(&self, need: &Need, run: Ask) -> Option<Frame> {
+    fn in_fresh_room(&self, need: &Need, run: Attempt) -> Option<Frame> {
         let room = self.hints.fresh_room.get();
         if !(room.len() / SHARE_OF_ROOM..=room.len()).contains(&run.pages) {
             return None;
@@ -166,11 +166,11 @@ impl<S: PageSource> Search<'_, '_, S> {
     /// Takes frames whose addresses have an alignment that their numbers cannot express: it finds
     /// a run that is sure to hold such frames, and exchanges it for them.
     #[cold]
-    fn askew(&self, need: &Need, mut exact: Ask) -> Result<Frame, Error> {
+    fn askew(&self, need: &Need, mut exact: Attempt) -> Result<Frame, Error> {
         let pages = exact.pages.saturating_add(exact.align.frames() - 1);
         exact.align = Order::ZERO;
         for _ in 0..ASKEW_TRIES {
-            let run = self.anywhere(need, Ask { pages, ..exact })?;
+            let run = self.anywhere(need, Attempt { pages, ..exact })?;
             let address = self.map.address_of(run).ok_or(Error::NotManaged(run))?;
             let first = self.map.frame_at(address.next_multiple_of(need.align));
             // SAFETY: the pages were taken just now, and nobody has heard of them.
@@ -191,9 +191,9 @@ impl<S: PageSource> Search<'_, '_, S> {
     }
 
     /// Lets the source choose, and insists on the heap's own ranges only if it chooses badly.
-    fn anywhere(&self, need: &Need, ask: Ask) -> Result<Frame, Error> {
-        match self.take(need, ask, FrameRange::ALL) {
-            Err(Error::NotManaged(_)) => self.in_own_ranges(need, ask),
+    fn anywhere(&self, need: &Need, attempt: Attempt) -> Result<Frame, Error> {
+        match self.take(need, attempt, FrameRange::ALL) {
+            Err(Error::NotManaged(_)) => self.in_own_ranges(need, attempt),
             outcome => outcome,
         }
     }
@@ -201,18 +201,19 @@ impl<S: PageSource> Search<'_, '_, S> {
     /// Tries every range cheaply before any is reclaimed, and leaves the out-of-memory hook to the
     /// last.
     #[cold]
-    fn in_own_ranges(&self, need: &Need, ask: Ask) -> Result<Frame, Error> {
+    fn in_own_ranges(&self, need: &Need, attempt: Attempt) -> Result<Frame, Error> {
         let latest = self.hints.own_range.get();
         if !latest.is_empty()
-            && let Ok(first) = self.take(need, ask.with(Effort::Opportunistic), latest)
+            && let Ok(first) = self.take(need, attempt.with(Effort::Opportunistic), latest)
         {
             return Ok(first);
         }
         let mut outcome = Err(Error::OutOfMemory(Scarcity::Exhausted));
-        for &effort in EFFORTS.iter().take_while(|&&it| it <= ask.effort) {
+        for &effort in EFFORTS.iter().take_while(|&&it| it <= attempt.effort) {
             let known = |frames| self.map.first_known(frames);
-            for range in known_parts(&known, FrameRange::ALL).filter(|it| it.len() >= ask.pages) {
-                outcome = self.take(need, ask.with(effort), range);
+            for range in known_parts(&known, FrameRange::ALL).filter(|it| it.len() >= attempt.pages)
+            {
+                outcome = self.take(need, attempt.with(effort), range);
                 if outcome.is_ok() {
                     self.hints.own_range.set(range);
                     return outcome;
@@ -224,9 +225,9 @@ impl<S: PageSource> Search<'_, '_, S> {
 
     /// Asks the source once, for frames `among` these. Those that the map does not cover go back.
     #[inline(never)]
-    fn take(&self, need: &Need, ask: Ask, among: FrameRange) -> Result<Frame, Error> {
-        let first = self.source.take_pages(need.request(ask, among))?;
-        let pages = FrameRange::new(first, ask.pages);
+    fn take(&self, need: &Need, attempt: Attempt, among: FrameRange) -> Result<Frame, Error> {
+        let first = self.source.take_pages(need.request(attempt, among))?;
+        let pages = FrameRange::new(first, attempt.pages);
         if self.map.covers(pages) {
             return Ok(first);
         }

@@ -260,14 +260,14 @@ impl Slab<'_, '_> {
     /// that lock trust a slab that it has found, even by a stale pointer.
     pub(super) fn disown(self) {
         let Slabs { map, shape, .. } = self.of;
-        let farewell = if shape.debug {
+        let freed_entry = if shape.debug {
             Entry::RELEASED
         } else {
             Entry::FOREIGN
         };
         let first = self.last_page - ((self.pages() - 1) << map.page_size().shift());
         // SAFETY: the pages are still the cache's, and the entries lead to no record.
-        unsafe { map.mark(first, self.pages(), |_| farewell) };
+        unsafe { map.mark(first, self.pages(), |_| freed_entry) };
     }
 
     /// Whether the slot at `address` is free in the slab. It searches the chain.

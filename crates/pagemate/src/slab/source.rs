@@ -80,11 +80,11 @@ pub unsafe trait PageSource: Sync {
 }
 
 /// See [`PageSource::spare_pages`].
-pub(super) type Known<'k> = &'k dyn Fn(FrameRange) -> FrameRange;
+pub(super) type FirstUsableRun<'k> = &'k dyn Fn(FrameRange) -> FrameRange;
 
 /// The runs of `frames` that a heap can use, lowest first.
 pub(super) fn known_parts(
-    known: Known,
+    known: FirstUsableRun,
     mut frames: FrameRange,
 ) -> impl Iterator<Item = FrameRange> {
     core::iter::from_fn(move || {
@@ -126,11 +126,11 @@ unsafe impl<S: PageSource + ?Sized> PageSource for &S {
         S::node_of_cpu(self, cpu)
     }
 
-    fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {
+    fn spare_pages(&self, urgency: Urgency, known: FirstUsableRun) -> usize {
         S::spare_pages(self, urgency, known)
     }
 
-    fn longest_spare_run(&self, urgency: Urgency, known: Known) -> FrameRange {
+    fn longest_spare_run(&self, urgency: Urgency, known: FirstUsableRun) -> FrameRange {
         S::longest_spare_run(self, urgency, known)
     }
 }

@@ -1,18 +1,18 @@
-//! What all caches of a heap share, and the account of the pages that they hold.
+//! What all caches of a heap share, and how they take pages and give them back.
 
 #![allow(unsafe_code)]
 
+use super::held_pages::HeldPages;
 use super::misuse::{CacheName, Misuse};
 use super::misuse_log::{MisuseHook, MisuseLog};
-use super::page_map::{Entry, PageMap};
+use super::page_map::PageMap;
 use super::search::{Hints, Need, Search};
 use super::source::PageSource;
-use crate::atomic::{AtomicUsize, Ordering};
 use crate::error::{Error, MisuseKind};
 use crate::raw::{Gate, Visit};
 use crate::units::FrameRange;
 
-/// A page source, and the account of the pages that were taken from it.
+/// A page source, and all that a heap keeps about the pages that were taken from it.
 #[repr(C)]
 pub(crate) struct Supply<'a, S: PageSource> {
     pub(crate) map: PageMap<'a>,
@@ -21,8 +21,7 @@ pub(crate) struct Supply<'a, S: PageSource> {
     // Its lock's alignment keeps what follows off the cache lines that every free reads.
     pub(crate) misuses: MisuseLog<'a, S::Platform>,
     pub(crate) hints: Hints,
-    held: AtomicUsize,
-    peak: AtomicUsize,
+    pub(crate) held: HeldPages,
 }
 
 impl<'a, S: PageSource> Supply<'a, S> {
@@ -40,8 +39,7 @@ impl<'a, S: PageSource> Supply<'a, S> {
             gate: Gate::default(),
             source,
             hints,
-            held: AtomicUsize::new(0),
-            peak: AtomicUsize::new(0),
+            held: HeldPages::new(),
         }
     }
 
@@ -55,12 +53,6 @@ impl<'a, S: PageSource> Supply<'a, S> {
         self.gate.visit(self.platform())
     }
 
-    /// The pages that are held now, and the most that ever were.
-    pub(crate) fn held_and_peak(&self) -> (usize, usize) {
-        let held = self.held.load(Ordering::Relaxed);
-        (held, self.peak.load(Ordering::Relaxed).max(held))
-    }
-
     /// Takes the pages for `need`, and returns their address.
     pub(crate) fn take(&self, need: &Need) -> Result<usize, Error> {
         let search = Search {
@@ -69,7 +61,7 @@ impl<'a, S: PageSource> Supply<'a, S> {
             hints: &self.hints,
         };
         let first = search.find(need)?;
-        self.count_taken(need.pages);
+        self.held.add(need.pages);
         self.map.address_of(first).ok_or(Error::NotManaged(first))
     }
 
@@ -80,40 +72,9 @@ impl<'a, S: PageSource> Supply<'a, S> {
     /// They are one whole result of [`take`](Self::take), nobody uses them any more, and their
     /// entries do not say that they are in use.
     pub(crate) unsafe fn give_back(&self, first: usize, count: usize) {
-        self.held.fetch_sub(count, Ordering::Relaxed);
+        self.held.remove(count);
         // SAFETY: the caller's promise is passed on.
         unsafe { self.source.return_pages(self.frames(first, count)) };
-    }
-
-    /// Makes the large object at `first` `new` pages long in place, and says whether it could.
-    ///
-    /// # Safety
-    ///
-    /// The caller has the object to itself, which has `old` pages, and needs none beyond `new`.
-    pub(crate) unsafe fn resize(&self, first: usize, old: usize, new: usize) -> bool {
-        let (tail, count) = (self.map.page_after(first, old.min(new)), old.abs_diff(new));
-        // SAFETY: pages are marked only while they are the caller's: those that go are unmarked
-        // before the source has them, and those that come are marked after it gave them.
-        unsafe {
-            if new < old {
-                self.map.mark(tail, count, |_| Entry::FOREIGN);
-            }
-            let done = self.map.covers(self.frames(first, new))
-                && self.source.resize_pages(self.frames(first, old), new);
-            if done == (new > old) {
-                self.map.mark(tail, count, |_| Entry::LARGE_TAIL);
-            }
-            if done {
-                self.map.set_large_pages(first, new);
-                self.held.fetch_sub(old, Ordering::Relaxed);
-                self.count_taken(new);
-            }
-            // Where memory is not scarce, the source knows better which node and zone to use.
-            if done && new < old && self.held_and_peak().1 >= self.map.longest_range() / 2 {
-                self.hints.fresh_room.set(self.frames(tail, count));
-            }
-            done
-        }
     }
 
     /// Logs misuse and tells the hook. The caller holds no lock.
@@ -133,14 +94,7 @@ impl<'a, S: PageSource> Supply<'a, S> {
         misuse
     }
 
-    fn count_taken(&self, count: usize) {
-        let held = self.held.fetch_add(count, Ordering::Relaxed) + count;
-        if held > self.peak.load(Ordering::Relaxed) {
-            self.peak.fetch_max(held, Ordering::Relaxed);
-        }
-    }
-
-    fn frames(&self, first: usize, count: usize) -> FrameRange {
+    pub(super) fn frames(&self, first: usize, count: usize) -> FrameRange {
         FrameRange::new(self.map.frame_at(first), count)
     }
 }

@@ -29,8 +29,8 @@ fn verdict(damage: fn(&PageMap, &mut Depot, Slab)) -> Result<(), Invariant> {
     };
     let shape = Shape::new(contents, policy).unwrap();
     let capacity = Capacity::new(&shape, policy, 1 << 30, Cpus::first(1));
-    let stock = &mut Stock::new(&SingleCore, once(capacity), carver).unwrap();
-    let cache = SlabCache::new(&SingleCore, shape, capacity, None, stock).unwrap();
+    let arrays = &mut CacheArrays::new(&SingleCore, once(capacity), carver).unwrap();
+    let cache = SlabCache::new(&SingleCore, shape, capacity, None, arrays).unwrap();
     let slabs = cache.slabs(&map);
     // SAFETY: the pages of a plain slab are not touched until one of its slots is freed.
     let slab = unsafe { slabs.cut(PAGE, shape.usual(), None) }.unwrap();

@@ -3,7 +3,7 @@
 #![allow(unsafe_code)]
 
 use super::free_runs::for_each_run;
-use super::source::{Known, PageSource, known_parts, longer};
+use super::source::{FirstUsableRun, PageSource, known_parts, longer};
 use crate::error::Error;
 use crate::memory::{Memory, ZoneCell};
 use crate::platform::Platform;
@@ -37,7 +37,7 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
         self.node_of(cpu)
     }
 
-    fn spare_pages(&self, urgency: Urgency, known: Known) -> usize {
+    fn spare_pages(&self, urgency: Urgency, known: FirstUsableRun) -> usize {
         self.drain();
         let spare = |zone| {
             let (room, span) = (room(self, zone, urgency), self.lock(zone).counts.span);
@@ -53,7 +53,7 @@ unsafe impl<P: Platform> PageSource for Memory<'_, P> {
         self.zone_cells().iter().map(spare).sum()
     }
 
-    fn longest_spare_run(&self, urgency: Urgency, known: Known) -> FrameRange {
+    fn longest_spare_run(&self, urgency: Urgency, known: FirstUsableRun) -> FrameRange {
         let mut longest = FrameRange::from(0..0);
         for_each_run(self, &mut |run, zone| {
             if run.len() > longest.len()
