@@ -23,7 +23,7 @@ from operations import (
     resize,
     sign_extend,
 )
-from solver import by_bits
+from solver import bit_solver
 
 MOST_ROUNDS = 100
 # What z3 may spend on a question whose answer only saves work, in its own units.
@@ -146,7 +146,7 @@ class Machine:
         formula = z3.substitute(z3.And(condition, *self._given), *self._divisions)
         if z3.is_false(z3.simplify(formula)):
             return True
-        solver = by_bits(formula)
+        solver = bit_solver(formula)
         solver.set("rlimit", EFFORT)
         return bool(solver.check() == z3.unsat)
 

@@ -100,8 +100,7 @@ class Proof:
             left = [*left, z3.Or([it != to for it, to in zip(highs, values, strict=True)])]
 
     def _solve(self, formulas: list[Term]) -> Term:
-        solver = self.method(z3.And(formulas))
-        answer = solver.check()
+        solver, answer = self.method(z3.And(formulas))
         if answer == z3.unknown:
             raise Undecided(f"z3 gave up: {solver.reason_unknown()}")
         return solver.model() if answer == z3.sat else None
