@@ -23,7 +23,7 @@ pub(super) struct Workload {
     /// Take ranges, zones and nodes from a memory map, as `pagemate map` reads it
     #[arg(long, value_name = "FILE", conflicts_with = "memory", value_hint = ValueHint::FilePath)]
     map: Option<PathBuf>,
-    /// The pages that the zones engine holds back for urgent requests [default: none]
+    /// The pages that the engines zones and linux hold back for urgent requests [default: none]
     #[arg(long, value_name = "RULES", value_enum, ignore_case = true)]
     reserves: Option<Reserves>,
 }

@@ -15,6 +15,8 @@ const IN_DEMAND: u8 = 32;
 const ADMIT_EVERY: u8 = 16;
 /// Where room is short, a stack of small blocks takes some from another at one wish in this many.
 const TRADE_EVERY: u8 = 64;
+/// Blocks in no more pageblocks than this are cheap to give back, however many.
+const CLOSE_TOGETHER: usize = 2;
 /// The blocks that leave a cache in one step of a trade or a drain.
 pub(super) const STEP: usize = 16;
 
@@ -157,20 +159,31 @@ impl<'a, P: Platform> Memory<'a, P> {
         granted > 0 || donor.is_some()
     }
 
-    /// Gives the `count` oldest blocks of a stack back to their zones, as far as they lie in
-    /// [`MAX_BATCH`] pageblocks.
+    /// Gives the `count` oldest blocks of a stack back to their zones. Of small ones, more
+    /// than a batch go only if they lie close together, so that no call takes long.
     #[inline(never)]
     pub(super) fn spill(&self, cache: &Cache<'a>, id: StackId, count: usize) {
         let all = cache.held(id).get(..count).unwrap_or_default();
-        let (mut rest, mut visits) = (all, MAX_BATCH);
-        while let Some(zone) = self.zone_of_first(rest).filter(|_| visits > 0) {
-            let taken = zone
-                .state
-                .lock(&self.platform)
-                .spill(id.state(), rest, &mut visits);
-            rest = rest.get(taken..).unwrap_or_default();
+        let batch = if id.is_small() {
+            self.shared.allowance.batch
+        } else {
+            count
+        };
+        let mut done = 0;
+        for (end, mut visits) in [
+            (if count > batch { count } else { 0 }, CLOSE_TOGETHER),
+            (count.min(batch.max(STEP)), MAX_BATCH - CLOSE_TOGETHER),
+        ] {
+            while let Some(rest) = all.get(done..end).filter(|_| visits > 0)
+                && let Some(zone) = self.zone_of_first(rest)
+            {
+                done += zone
+                    .state
+                    .lock(&self.platform)
+                    .spill(id.state(), rest, &mut visits);
+            }
         }
-        cache.remove(id, all.len() - rest.len());
+        cache.remove(id, done);
     }
 
     #[inline(always)]

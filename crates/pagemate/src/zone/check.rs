@@ -149,10 +149,11 @@ impl Zone<'_> {
     fn check_filing(&mut self, block: &Pageblock, whole_until: &mut usize) -> Result<(), Broken> {
         let (list, first) = (List::of(block), block.frame(0));
         let inside = block.first() < *whole_until;
+        let excused = list.is_some() && self.groups.may_be_misfiled(block);
         if block.kind() != Kind::Whole {
             require(!inside, Invariant::OneOwner.at(first))?;
             return require(
-                list == self.list_for(block, block.kind()),
+                excused || list == self.list_for(block, block.kind()),
                 Invariant::Lists.at(first),
             );
         }
@@ -170,7 +171,7 @@ impl Zone<'_> {
         let top = self.top.max(Order::PAGEBLOCK).get();
         let sized = (Order::PAGEBLOCK.get()..=top).contains(&order);
         require(
-            sized && list == self.whole_list(block, order),
+            sized && (excused || list == self.whole_list(block, order)),
             Invariant::Lists.at(first),
         )?;
         require(

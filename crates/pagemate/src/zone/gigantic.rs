@@ -15,6 +15,9 @@ pub(crate) const GIGANTIC: usize = Order::GIGANTIC.frames();
 /// The gigantic blocks that one step of [`Zone::settle`] passes over at most.
 const LOOKS: usize = 16;
 
+/// The frames whose pageblocks are listed anew in one step, after their area has changed.
+const STEP: usize = 64 * FRAMES;
+
 /// Where the gigantic block of this frame starts.
 const fn start_of(frame: usize) -> usize {
     frame & !(GIGANTIC - 1)
@@ -31,6 +34,9 @@ pub(super) struct Groups {
     annex: Option<usize>,
     /// Covers every block whose area may be out of date.
     unsettled: FrameRange,
+    /// Where pageblocks may still be on the lists of their old area: a frame of the next step, and
+    /// the steps that are left. They go round within one gigantic block.
+    misfiled: (usize, usize),
 }
 
 impl Groups {
@@ -38,10 +44,16 @@ impl Groups {
         home: 0,
         annex: None,
         unsettled: FrameRange::new(Frame::new(0), 0),
+        misfiled: (0, 0),
     };
 
     pub(super) fn is_settled(&self) -> bool {
-        self.unsettled.is_empty()
+        self.unsettled.is_empty() && self.misfiled.1 == 0
+    }
+
+    /// Whether `block` may be on a list of another area than its own.
+    pub(super) fn may_be_misfiled(&self, block: &Pageblock) -> bool {
+        self.misfiled.1 > 0 && start_of(self.misfiled.0) == start_of(block.first())
     }
 }
 
@@ -88,6 +100,9 @@ impl<'a> Zone<'a> {
 
     /// Reviews one block whose area may be out of date, so that no hold of the lock gets long.
     pub(super) fn settle(&mut self) {
+        if self.relist_some() {
+            return;
+        }
         for _ in 0..LOOKS {
             let rest = self.groups.unsettled;
             let Some(piece) = self.sections.first_piece(rest) else {
@@ -98,16 +113,15 @@ impl<'a> Zone<'a> {
             let next = gigantic_block(first).end().number();
             self.groups.unsettled = rest.intersection((next..usize::MAX).into());
             if piece.block.zone() != self.index || piece.block.area() != Area::OPEN {
-                self.review(first);
+                self.review_area(first);
                 return;
             }
         }
     }
 
-    /// Calls `visit` with this zone's pageblocks in the gigantic block of `frame`.
+    /// Calls `visit` with this zone's pageblocks among `rest`.
     #[inline(always)]
-    fn visit(&mut self, frame: usize, mut visit: impl FnMut(&mut Self, &'a Pageblock<'a>)) {
-        let mut rest = gigantic_block(frame);
+    fn visit(&mut self, mut rest: FrameRange, mut visit: impl FnMut(&mut Self, &'a Pageblock<'a>)) {
         while let Some(blocks) = self.sections.next_slice(&mut rest, self.index) {
             for block in blocks {
                 visit(self, block);
@@ -116,10 +130,17 @@ impl<'a> Zone<'a> {
     }
 
     /// Brings the area of the block of `frame` up to date, and returns its managed frames.
-    #[inline(never)]
     pub(crate) fn review(&mut self, frame: usize) -> usize {
+        let managed = self.review_area(frame);
+        while self.relist_some() {}
+        managed
+    }
+
+    /// The same, but most of its pageblocks are listed anew only as the zone's next calls end.
+    #[inline(never)]
+    fn review_area(&mut self, frame: usize) -> usize {
         let (mut managed, mut ends, mut area) = (0, None, Area::OPEN);
-        self.visit(frame, |_, block| {
+        self.visit(gigantic_block(frame), |_, block| {
             managed += FRAMES - block.holes();
             if block.pinned() > 0 {
                 ends = Some((ends.map_or(block, |(first, _)| first), block));
@@ -143,12 +164,31 @@ impl<'a> Zone<'a> {
 
     #[inline(never)]
     fn set_area(&mut self, frame: usize, area: Area) {
-        self.visit(frame, |zone, block| {
+        let mut changed = false;
+        self.visit(gigantic_block(frame), |_, block| {
             if block.area() != area {
                 block.set_area(area);
-                zone.relist(block);
+                changed = true;
             }
         });
+        if changed {
+            while self.relist_some() {}
+            (self.groups.misfiled, self.advice_holds) = ((frame, GIGANTIC / STEP), 0..0);
+            self.relist_some();
+        }
+    }
+
+    /// Takes a step with the pageblocks whose area has changed. Returns whether one was left.
+    #[inline(never)]
+    fn relist_some(&mut self) -> bool {
+        let (frame, left) = self.groups.misfiled;
+        if left > 0 {
+            let frames = FrameRange::new(Frame::new(frame / STEP * STEP), STEP);
+            self.visit(frames, Self::relist);
+            let next = start_of(frame) + (frame % GIGANTIC + STEP) % GIGANTIC;
+            self.groups.misfiled = (next, left - 1);
+        }
+        left > 0
     }
 
     /// Moves the home to the block of `frame`.
@@ -157,6 +197,7 @@ impl<'a> Zone<'a> {
         if old != self.groups.home {
             self.review(old);
             self.set_area(frame, Area::HOME);
+            while self.relist_some() {}
         }
     }
 

@@ -140,12 +140,14 @@ impl<'a> Zone<'a> {
     ) -> Option<(&'a Pageblock<'a>, Option<&'a Pageblock<'a>>)> {
         let all = NonZero::new(self.lists.mask(Row::WHOLE))?;
         let area = Area::of_slot(best_slot(all, owner.pins()));
-        (area != Area::OPEN || !owner.pins()).then_some(())?;
         let (lones, pairs) = (list(area, PAGEBLOCK), list(area, PAGEBLOCK + 1));
-        if let Some(lone) = self.lists.pop(lones) {
-            return Some((lone, None));
+        let harmless = |block: &&Pageblock| !owner.pins() || block.area() != Area::OPEN;
+        if let Some(lone) = self.lists.first(lones) {
+            harmless(&lone).then_some(())?;
+            return Some((self.lists.pop(lones)?, None));
         }
-        let upper = self.near.1.get(self.lists.first(pairs)?.frame(FRAMES))?;
+        let pair = self.lists.first(pairs).filter(harmless)?;
+        let upper = self.near.1.get(pair.frame(FRAMES))?;
         Some((self.lists.pop(pairs)?, Some(upper)))
     }
 
