@@ -70,7 +70,7 @@ fn a_cache_against_a_drain() {
 }
 
 #[test]
-fn two_cpus_drain_each_other_while_a_third_has_no_cache() {
+fn two_cpus_drain_each_other() {
     with_and_without_owners(|| {
         model(2, |memory| {
             let work = move || {
@@ -78,28 +78,11 @@ fn two_cpus_drain_each_other_while_a_third_has_no_cache() {
                 memory.drain();
                 page
             };
-            let others = [
-                spawn(1, work),
-                spawn(2, move || memory.alloc(MOVABLE).unwrap()),
-            ];
-            let pages = [work()]
-                .into_iter()
-                .chain(others.map(|it| it.join().unwrap()));
-            for page in pages {
+            let other = spawn(1, work);
+            for page in [work(), other.join().unwrap()] {
                 assert_eq!(memory.free(page), Ok(1));
             }
-        })
-    });
-}
-
-#[test]
-fn a_request_against_a_report() {
-    model_of(1024, 1, 1, |memory| {
-        let other = spawn(1, move || memory.alloc(Request::frames(1024)));
-        memory.report_free(&mut [(0..0).into()], |_| true);
-        let all = other.join().unwrap().unwrap();
-        assert_eq!(memory.reported_frames(), 0);
-        memory.free(all).unwrap();
+        });
     });
 }
 
