@@ -5,7 +5,7 @@
 #include <string.h>
 #include <ucontext.h>
 
-#define LIMIT 2816
+#define LIMIT 2048
 #define MIB ((uint64_t)1 << 20)
 
 static size_t disable(void *context) { return (size_t)context; }

@@ -80,9 +80,7 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     ///
     /// [`Error::Limit`] with no CPU or too many, or more memory than the address space holds.
     pub fn metadata_bytes(&self) -> Result<usize, Error> {
-        let (ranges, pages) = self.ranges_and_pages();
-        let classes = Classes::<S::Platform>::budget(self.plan(pages)?, self.align());
-        PageMap::budget(classes, ranges, pages).bytes()
+        Ok(self.plan_and_bytes()?.1)
     }
 
     /// Makes the heap. It takes no page yet, and never uses one that it has not been told of.
@@ -108,8 +106,8 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
         source: S,
         metadata: &'a mut [MaybeUninit<u8>],
     ) -> Result<Heap<'a, S>, Error> {
-        let carver = &mut Carver::new(metadata, self.metadata_bytes()?)?;
-        let plan = self.plan(self.ranges_and_pages().1)?;
+        let (plan, bytes) = self.plan_and_bytes()?;
+        let carver = &mut Carver::new(metadata, bytes)?;
         let ranges = || self.map.ranges();
         let map = PageMap::new(self.map.page_size(), self.direct_map, ranges, carver)?;
         Ok(Heap {
@@ -124,17 +122,20 @@ impl<'a, S: PageSource> HeapBuilder<'a, '_, S> {
     }
 
     #[inline(never)]
-    fn ranges_and_pages(&self) -> (usize, usize) {
-        self.map.ranges().fold((0, 0), |(ranges, pages), run| {
-            (ranges + 1, pages + run.len())
-        })
+    fn plan_and_bytes(&self) -> Result<(Plan<'a>, usize), Error> {
+        let (mut ranges, mut pages) = (0, 0);
+        for range in self.map.ranges() {
+            (ranges, pages) = (ranges + 1, pages + range.len());
+        }
+        let plan = self.plan(pages)?;
+        let classes = Classes::<S::Platform>::budget(plan, self.align());
+        Ok((plan, PageMap::budget(classes, ranges, pages).bytes()?))
     }
 
     fn align(&self) -> usize {
         PageMap::largest_alignment_at(self.direct_map)
     }
 
-    #[inline(never)]
     fn plan(&self, pages: usize) -> Result<Plan<'a>, Error> {
         let (settings, page_size) = (self.settings, self.map.page_size());
         let memory = pages

@@ -1,9 +1,8 @@
 //! The size classes of `kmalloc`, and the table that leads from a size to its class.
 
 use super::Plan;
-use crate::error::{Error, Limit};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver};
+use crate::raw::{Budget, Carver, OverBudget};
 use crate::slab::{CacheArrays, Capacity, Contents, PageSource, Shape, SlabCache, SlabPolicy};
 
 /// Every class from here up is aligned to this, as C's `malloc` must be.
@@ -37,6 +36,15 @@ fn shapes(plan: Plan<'_>, largest_align: usize) -> impl Iterator<Item = Shape> +
 }
 
 #[inline(never)]
+fn count_classes(plan: Plan<'_>, largest_align: usize) -> usize {
+    shapes(plan, largest_align).count()
+}
+
+fn capacities(plan: Plan<'_>, largest_align: usize) -> impl Iterator<Item = Capacity<'_>> {
+    shapes(plan, largest_align).map(move |shape| plan.capacity(&shape))
+}
+
+#[inline(never)]
 fn shape_of(size: usize, largest_align: usize, debug: bool, policy: SlabPolicy) -> Option<Shape> {
     let contents = Contents {
         size,
@@ -55,11 +63,8 @@ pub(super) struct Classes<'a, P: Platform> {
 impl<'a, P: Platform> Classes<'a, P> {
     /// What [`new`](Self::new) carves.
     pub(super) fn budget(plan: Plan, largest_align: usize) -> Budget {
-        let capacities = shapes(plan, largest_align).map(|shape| plan.capacity(&shape));
-        let (count, budget) = (
-            capacities.clone().count(),
-            CacheArrays::<P>::budget(Budget::default(), capacities),
-        );
+        let count = count_classes(plan, largest_align);
+        let budget = CacheArrays::<P>::budget(Budget::default(), capacities(plan, largest_align));
         SlabCache::<P>::budget_for_nodes(budget, count, plan.cpus.nodes)
             .slice::<SlabCache<P>>(count)
             .slice::<&SlabCache<P>>(plan.policy.largest_object() / ROW_BYTES)
@@ -70,13 +75,11 @@ impl<'a, P: Platform> Classes<'a, P> {
         plan: Plan,
         largest_align: usize,
         carver: &mut Carver<'a>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, OverBudget> {
         let (platform, mut shapes) = (source.platform(), shapes(plan, largest_align));
-        let capacities = shapes.clone().map(|shape| plan.capacity(&shape));
-        let arrays = &mut CacheArrays::new(platform, capacities, carver)?;
-        let missing = Error::Limit(Limit::AddressWidth);
-        let all = &*carver.nested_slice(shapes.clone().count(), |_, _| {
-            let shape = shapes.next().ok_or(missing)?;
+        let arrays = &mut CacheArrays::new(platform, capacities(plan, largest_align), carver)?;
+        let all = &*carver.nested_slice(count_classes(plan, largest_align), |_, _| {
+            let shape = shapes.next().ok_or(OverBudget)?;
             SlabCache::new(platform, shape, plan.capacity(&shape), None, arrays)
         })?;
         for class in all {
@@ -85,7 +88,7 @@ impl<'a, P: Platform> Classes<'a, P> {
         let rows = plan.policy.largest_object() / ROW_BYTES;
         let table = carver.nested_slice(rows, |_, row| {
             let too_small = all.partition_point(|class| class.shape.size() <= row * ROW_BYTES);
-            all.get(too_small).ok_or(missing)
+            all.get(too_small).ok_or(OverBudget)
         })?;
         Ok(Self { table, all })
     }

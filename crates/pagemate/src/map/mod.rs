@@ -42,7 +42,8 @@ pub struct MemoryMap<'m> {
     reusable: Sorted,
     page_size: PageSize,
     /// A further reservation, made by [`MemoryMap::carve`].
-    carved: Option<FrameRange>,
+    carved: FrameRange,
+    was_carved: bool,
 }
 
 impl<'m> MemoryMap<'m> {
@@ -66,7 +67,8 @@ impl<'m> MemoryMap<'m> {
             reservations: Sorted::find(regions, Kind::Reserved),
             reusable: Sorted::find(regions, Kind::Reusable),
             page_size,
-            carved: None,
+            carved: NO_FRAMES,
+            was_carved: false,
         })
     }
 
@@ -87,7 +89,7 @@ impl<'m> MemoryMap<'m> {
     }
 
     #[inline(never)]
-    const fn runs_of(&self, scope: Scope) -> Runs<'m> {
+    pub(crate) const fn runs_of(&self, scope: Scope) -> Runs<'m> {
         Runs {
             scope,
             regions: self.regions,
@@ -97,7 +99,7 @@ impl<'m> MemoryMap<'m> {
             carved: if matches!(scope, Scope::Present) {
                 NO_FRAMES
             } else {
-                self.carved()
+                self.carved
             },
             page_size: self.page_size,
             position: 0,
@@ -109,11 +111,6 @@ impl<'m> MemoryMap<'m> {
         joined(self.runs().map(|run| run.frames))
     }
 
-    /// As [`runs`](Self::runs), but of all RAM, reserved or not.
-    pub(crate) const fn present_runs(&self) -> Runs<'m> {
-        self.runs_of(Scope::Present)
-    }
-
     /// Whether any entry is a reusable one.
     pub(crate) fn has_reusable(&self) -> bool {
         self.regions.iter().any(Region::is_reusable)
@@ -122,12 +119,6 @@ impl<'m> MemoryMap<'m> {
     /// The number of usable frames.
     pub fn usable_frames(&self) -> usize {
         self.runs().map(|run| run.frames.len()).sum()
-    }
-
-    /// The same with the reusable ones.
-    #[inline(never)]
-    pub(crate) fn frames_with_reusable(&self) -> usize {
-        self.runs_with_reusable().map(|run| run.frames.len()).sum()
     }
 
     /// Takes room for `bytes` of metadata from the front of the first run that has it. Returns
@@ -162,24 +153,28 @@ impl<'m> MemoryMap<'m> {
         bytes: usize,
         within: FrameRange,
     ) -> Result<(FrameRange, Self), Error> {
-        if self.carved.is_some() {
+        if self.was_carved {
             return Err(Error::BadSetting("a map can be carved only once"));
         }
+        let room = self.room_for(bytes, within);
+        let mut rest = *self;
+        rest.carved = room.ok_or(Error::MetadataTooSmall { needed: bytes })?;
+        rest.was_carved = true;
+        Ok((rest.carved, rest))
+    }
+
+    /// The lowest frames in `within` that hold `bytes`.
+    #[inline(never)]
+    pub(crate) fn room_for(&self, bytes: usize, within: FrameRange) -> Option<FrameRange> {
         let count = self.page_size.frames_for(bytes);
         let mut parts = self.runs().map(|run| run.frames.intersection(within));
-        let part = parts.find(|part| part.len() >= count.max(1));
-        let part = part.ok_or(Error::MetadataTooSmall { needed: bytes })?;
-        let taken = FrameRange::new(part.start(), count);
-        let carved = Some(taken);
-        Ok((taken, Self { carved, ..*self }))
+        let part = parts.find(|part| part.len() >= count.max(1))?;
+        Some(FrameRange::new(part.start(), count))
     }
 
     /// The frames that [`carve`](Self::carve) took.
     pub(crate) const fn carved(&self) -> FrameRange {
-        match self.carved {
-            Some(frames) => frames,
-            None => NO_FRAMES,
-        }
+        self.carved
     }
 }
 
@@ -196,6 +191,7 @@ pub(crate) struct Joined<I: Iterator<Item = FrameRange>>(Peekable<I>);
 impl<I: Iterator<Item = FrameRange>> Iterator for Joined<I> {
     type Item = FrameRange;
 
+    #[inline(never)]
     fn next(&mut self) -> Option<FrameRange> {
         let mut run = self.0.next()?;
         while let Some(next) = self.0.next_if(|next| next.start() == run.end()) {
@@ -219,9 +215,10 @@ pub struct Run {
 
 /// Which RAM a pass over a map is to show. Each has what those before it have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Scope {
+pub(crate) enum Scope {
     Usable,
     Reusable,
+    /// All RAM, reserved or not.
     Present,
 }
 

@@ -29,15 +29,16 @@ impl Kind {
 }
 
 /// The ends of the stretch of a list that has the most entries of one kind sorted by start.
+/// Set-up has many of these on its stack, so they are small; later entries count as unsorted.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Sorted(usize, usize);
+pub(super) struct Sorted(u32, u32);
 
 impl Sorted {
     #[inline(never)]
     pub(super) fn find(regions: &[Region], kind: Kind) -> Self {
-        let (mut sorted, mut most) = ((0, 0), 0);
+        let (mut sorted, mut most) = ((0, 0), 0u32);
         let (mut first, mut count, mut floor) = (0, 0, 0);
-        for (index, region) in regions.iter().enumerate() {
+        for (index, region) in (0..u32::MAX).zip(regions) {
             if let Some(bytes) = kind.bytes(region) {
                 if bytes.start < floor {
                     (first, count) = (index, 0);
@@ -54,7 +55,7 @@ impl Sorted {
     pub(super) const fn sweep(self) -> Sweep {
         Sweep {
             sorted: self,
-            cursor: self.0,
+            cursor: self.0 as usize,
             stray: NO_ENTRY,
             strays_until: 0,
         }
@@ -85,7 +86,7 @@ impl Sweep {
         kind: Kind,
         address: u64,
     ) -> (Option<NodeId>, u64) {
-        let Sorted(first, end) = self.sorted;
+        let (first, end) = (self.sorted.0 as usize, self.sorted.1 as usize);
         let ahead = |index: usize| {
             let bytes = kind.bytes(regions.get(index)?)?;
             (bytes.end > address).then_some(bytes)

@@ -70,7 +70,7 @@ fn carving_within_a_range_loses_only_those_frames() {
     let map = MemoryMap::new(&regions, PageSize::SIZE_4K).unwrap();
     let left = |bytes, within: Range<usize>| {
         let (_, rest) = map.carve_within(bytes, within.into()).ok()?;
-        assert!(rest.present_runs().eq(map.runs()));
+        assert!(rest.runs_of(Scope::Present).eq(map.runs()));
         Some(rest.runs().map(|run| run.frames.numbers()).collect())
     };
     assert_eq!(left(0x2000, 2..16), Some(vec![0..2, 4..5, 8..16]));

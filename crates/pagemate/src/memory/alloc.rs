@@ -8,7 +8,7 @@ use crate::error::Error;
 use crate::platform::Platform;
 use crate::request::Request;
 use crate::size::Size;
-use crate::units::Frame;
+use crate::units::{Frame, NodeSet};
 use crate::zone::{Caller, Mark, Owner, Reach, State};
 
 /// How many blocks [`Memory::alloc_bulk`] takes before it lets interrupts in.
@@ -93,16 +93,16 @@ impl<P: Platform> Memory<'_, P> {
     /// Serves any request.
     #[inline(never)]
     fn alloc_planned(&self, caller: Caller, request: &Request) -> Result<Frame, Error> {
-        let plan = self.plan(caller, request)?;
-        if let Some(frame) = self.attempt(&plan.local(), Mark::Low, plan.reach()) {
+        let mut plan = self.plan(caller, request)?;
+        // Its own node comes first. Changed in place, the plan is on the stack only once.
+        let nodes = core::mem::replace(&mut plan.nodes, NodeSet::only(plan.node));
+        if let Some(frame) = self.attempt(&plan, Mark::Low, plan.reach()) {
             return Ok(frame);
         }
-        let (state, frame) = (
-            State::block(request.plain, plan.want.owner),
-            self.alloc_slowly(plan, request)?,
-        );
+        plan.nodes = nodes;
+        let frame = self.alloc_slowly(&plan, request)?;
         if self.nodes() > 1 {
-            self.borrow_more(frame, state);
+            self.borrow_more(frame, State::block(request.plain, plan.want.owner));
         }
         Ok(frame)
     }

@@ -148,7 +148,6 @@ impl Allowance {
     }
 
     /// The blocks that a stack holds once it is grown.
-    #[inline]
     pub(super) fn depth(self, id: StackId) -> usize {
         let frames = id.size().frames();
         let (blocks, most_frames) = match id.role() {

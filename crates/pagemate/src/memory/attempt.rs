@@ -89,18 +89,9 @@ impl<'a, P: Platform> Memory<'a, P> {
         mark: Mark,
         reach: Reach,
     ) -> Option<Frame> {
-        let (want, nothing) = (&plan.want, FrameRange::from(0..0));
-        let mut zone = self.lock(cell);
-        let ([hint, cursor, lowest], [high, low]) = (zone.windows(want), zone.territories(want));
-        // For a long run the lowest place is best, since it leaves the most for the next one.
-        let stretches = match (plan.thorough, want.order() > self.top_order()) {
-            (true, true) => [zone.favourite(high, want), high, low, nothing],
-            (true, false) => [hint, cursor, high, low],
-            (false, true) => [lowest, hint, cursor, zone.first_window(low, want)],
-            (false, false) => [hint, cursor, lowest, zone.first_window(low, want)],
-        };
-        drop(zone);
-        for mut rest in stretches {
+        let want = &plan.want;
+        let stretches = self.lock(cell).stretches(want, plan.thorough);
+        for &(mut rest) in &stretches {
             let usable = |zone: &Zone, block: &Pageblock| zone.usable(block, reach);
             while let Some(place) = self.first_place(cell, want, rest, usable) {
                 if self.claim(place, want.owner, (mark, plan.class), reach) {
@@ -138,9 +129,7 @@ impl<'a, P: Platform> Memory<'a, P> {
             crate::compat::cold_path();
             let frames = plan.want.count as u64;
             self.lock(used).locality.miss += frames;
-            if let Some(wanted) = self.local_zones(plan.node, plan.class).next() {
-                self.lock(wanted).locality.foreign += frames;
-            }
+            self.count_foreign(plan.node, plan.class, frames);
         }
     }
 }

@@ -10,8 +10,14 @@ use crate::units::{CpuId, NodeId, Order};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder<'m, P> {
-    pub(super) map: MemoryMap<'m>,
+    pub(super) machine: Machine<'m>,
     pub(super) platform: P,
+}
+
+/// All of a description but the platform.
+#[derive(Clone, Debug)]
+pub(super) struct Machine<'m> {
+    pub(super) map: MemoryMap<'m>,
     pub(super) cpus: usize,
     pub(super) nodes: usize,
     pub(super) top: Order,
@@ -27,9 +33,8 @@ pub struct Builder<'m, P> {
 impl<P: Platform> Memory<'_, P> {
     /// Starts to describe a machine with this map.
     pub const fn builder(map: MemoryMap<'_>, platform: P) -> Builder<'_, P> {
-        Builder {
+        let machine = Machine {
             map,
-            platform,
             cpus: 1,
             nodes: 1,
             top: Order::saturating(10),
@@ -40,46 +45,47 @@ impl<P: Platform> Memory<'_, P> {
             distances: &[],
             cpu_nodes: &[],
             cpu_ids: &[],
-        }
+        };
+        Builder { machine, platform }
     }
 }
 
 impl<'m, P: Platform> Builder<'m, P> {
     /// With a cache for each of `cpus` CPUs. The default is 1.
     pub const fn cpus(mut self, cpus: usize) -> Self {
-        self.cpus = cpus;
+        self.machine.cpus = cpus;
         self
     }
 
     /// With blocks of up to `order`, which is at most 18. The default is 10.
     pub const fn top_order(mut self, order: Order) -> Self {
-        self.top = order;
+        self.machine.top = order;
         self
     }
 
     /// With at least this many nodes, for memory that is added later. The default is as many as
     /// the rest of the description names.
     pub const fn nodes(mut self, nodes: usize) -> Self {
-        self.nodes = nodes;
+        self.machine.nodes = nodes;
         self
     }
 
     /// With these zones on each node. The default is one Normal zone.
     pub const fn zones(mut self, limits: ZoneLimits) -> Self {
-        self.limits = limits;
+        self.machine.limits = limits;
         self
     }
 
     /// With these watermarks and reserves. The default is none.
     pub const fn reserves(mut self, reserves: Reserves) -> Self {
-        self.reserves = Tuning::new(reserves);
+        self.machine.reserves = Tuning::new(reserves);
         self
     }
 
     /// With these distances between nodes: a square table, row by row, as ACPI's SLIT has it. By
     /// default all other nodes are equally far.
     pub const fn distances(mut self, distances: &'m [u8]) -> Self {
-        self.distances = distances;
+        self.machine.distances = distances;
         self
     }
 
@@ -98,28 +104,28 @@ impl<'m, P: Platform> Builder<'m, P> {
     /// # Ok::<(), pagemate::Error>(())
     /// ```
     pub const fn cpu_ids(mut self, ids: &'m [CpuId]) -> Self {
-        self.cpu_ids = ids;
+        self.machine.cpu_ids = ids;
         self
     }
 
     /// With CPU n on node `nodes[n]`. CPUs that are not listed are on node 0. Each that is listed
     /// gets a cache, unless [`cpu_ids`](Self::cpu_ids) leaves it out.
     pub const fn cpu_nodes(mut self, nodes: &'m [NodeId]) -> Self {
-        self.cpu_nodes = nodes;
+        self.machine.cpu_nodes = nodes;
         self
     }
 
     /// With caches that move this many frames at once, a power of two up to 64; 1 means no caches.
     /// The default follows the size of the map, so set it if most memory is added later.
     pub const fn cache_batch(mut self, frames: usize) -> Self {
-        self.batch = Some(frames);
+        self.machine.batch = Some(frames);
         self
     }
 
     /// With room for this many tasks inside the hooks at once. A further one is served as if it
     /// could not block. The default is 16, and 4 for each CPU; raise it if the hooks sleep.
     pub const fn tasks_in_hooks(mut self, tasks: u16) -> Self {
-        self.waiters = Some(tasks);
+        self.machine.waiters = Some(tasks);
         self
     }
 }

@@ -7,8 +7,7 @@ use core::ops::Range;
 
 use super::allowance::{Allowance, BATCHES, StackId};
 use crate::atomic::{AtomicU16, AtomicUsize, GuardedU8, GuardedU16, Ordering};
-use crate::error::Error;
-use crate::raw::{Budget, Carver};
+use crate::raw::{Budget, Carver, OverBudget};
 use crate::units::{Frame, NodeId, NodeSet};
 use crate::zone::{Pageblock, Parcel, State};
 
@@ -72,23 +71,26 @@ pub(super) struct Cache<'a> {
     guests: AtomicUsize,
 }
 
+fn array_length(allowance: Allowance) -> usize {
+    allowance.places + GAP * usize::from(allowance.is_some())
+}
+
 fn guest_bit(node: NodeId) -> usize {
     1 << (node.index() % usize::BITS as usize)
 }
 
 impl<'a> Cache<'a> {
     pub(super) fn budget(budget: Budget, cpus: usize, allowance: Allowance) -> Budget {
-        let each = allowance.places + GAP * usize::from(allowance.is_some());
-        budget.slices::<Parcel>(cpus, cpus * each)
+        budget.slices::<Parcel>(cpus, cpus * array_length(allowance))
     }
 
     /// The array for a new cache.
     pub(super) fn carve(
         carver: &mut Carver<'a>,
         allowance: Allowance,
-    ) -> Result<&'a [Parcel<'a>], Error> {
-        let each = allowance.places + GAP * usize::from(allowance.is_some());
-        Ok(&carver.slice(each, |_| Parcel::new())?[..allowance.places])
+    ) -> Result<&'a [Parcel<'a>], OverBudget> {
+        let array = carver.slice(array_length(allowance), |_| Parcel::new())?;
+        array.get(..allowance.places).ok_or(OverBudget)
     }
 
     #[inline(always)]
@@ -151,13 +153,11 @@ impl<'a> Cache<'a> {
     }
 
     /// The blocks that a stack has room for, those that it holds included.
-    #[inline(always)]
     pub(super) fn room(&self, id: StackId) -> usize {
         (self.stack(id)).map_or(0, |[stack, next]| next.floor() - stack.floor())
     }
 
     /// What a stack holds, oldest first.
-    #[inline]
     pub(super) fn held(&self, id: StackId) -> &'a [Parcel<'a>] {
         let held = |[stack, _]: &[Stack; 2]| self.parcels.get(stack.floor()..stack.top());
         self.stack(id).and_then(held).unwrap_or_default()
@@ -180,7 +180,6 @@ impl<'a> Cache<'a> {
     ///
     /// A CPU that has only taken for a while, or only freed, moves several batches at a time. Its
     /// frames then lie together, so it shares fewer cache lines of state with other CPUs.
-    #[inline(always)]
     pub(super) fn next_batch(&self, id: StackId, full: bool) -> usize {
         let ((count, last), event) = (&self.streak, 2 * id.0 as u16 + u16::from(full));
         let change = last.get() ^ event;
@@ -291,7 +290,7 @@ impl<'a> Cache<'a> {
     /// The next stack in turn that has room to give up.
     pub(super) fn next_donor(&self, to: StackId) -> Option<StackId> {
         let last = usize::from(self.donor.get());
-        let mut turns = (1..=StackId::COUNT).map(|step| StackId((last + step) % StackId::COUNT));
+        let mut turns = StackId::all().map(|step| StackId((last + 1 + step.0) % StackId::COUNT));
         let donor = turns.find(|&id| id != to && self.room(id) > 0)?;
         self.donor.set(donor.0 as u8);
         Some(donor)

@@ -164,7 +164,17 @@ impl<'a, P: Platform> Memory<'a, P> {
         first: Frame,
         size: Option<usize>,
     ) -> Result<usize, Error> {
-        let (zone, block) = self.whereabouts(first).ok_or(Error::WildFree(first))?;
+        let place = self.whereabouts(first).ok_or(Error::WildFree(first))?;
+        self.free_at(place, caller, first, size)
+    }
+
+    fn free_at(
+        &self,
+        (zone, block): (&ZoneCell<'a, P>, &'a Pageblock<'a>),
+        caller: Caller,
+        first: Frame,
+        size: Option<usize>,
+    ) -> Result<usize, Error> {
         let call =
             Call::new(block, caller, first, size).filter(|_| self.shared.allowance.is_some());
         match call.and_then(|call| self.keep_slowly(zone, call)) {
@@ -227,12 +237,11 @@ impl<'a, P: Platform> Memory<'a, P> {
     /// Frees `range` if it is exactly one block or short run, which takes less than freeing a run.
     fn free_block(&self, range: FrameRange) -> bool {
         let first = range.start();
-        let block = self.shared.sections.pageblock(first);
-        let state = block.map_or(State::HOLE, |block| block.raw_state(first.number()));
-        state.size().frames() == range.len()
-            && state.type_number() != 0
-            && self
-                .free_anywhere(Caller::User, first, Some(range.len()))
-                .is_ok()
+        self.whereabouts(first).is_some_and(|(zone, block)| {
+            let (state, size) = (block.raw_state(first.number()), range.len());
+            state.size().frames() == size
+                && state.type_number() != 0
+                && (self.free_at((zone, block), Caller::User, first, Some(size))).is_ok()
+        })
     }
 }

@@ -19,26 +19,27 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     fn alloc_with_hooks(
         &self,
-        mut plan: Plan,
+        plan: &Plan,
         request: &Request,
         hooks: &'a dyn Hooks<P>,
     ) -> Result<Frame, Error> {
         if !plan.fixed {
-            let local = self.reclaim_locally(&plan, hooks);
-            if let Some(frame) = local.or_else(|| self.attempt_on_other_nodes(&plan)) {
+            let local = self.reclaim_locally(plan, hooks);
+            if let Some(frame) = local.or_else(|| self.attempt_on_other_nodes(plan)) {
                 return Ok(frame);
             }
-            self.wake(&plan, hooks);
-            if let Some(frame) = self.attempt_at_min(&plan) {
+            self.wake(plan, hooks);
+            if let Some(frame) = self.attempt_at_min(plan) {
                 return Ok(frame);
             }
         }
         if plan.may_wait() && self.is_in_hooks() {
-            plan.urgency = Urgency::Reclaimer;
-            return (self.attempt_at_min(&plan)).map_or_else(|| self.alloc_unaided(&plan), Ok);
+            let urgency = Urgency::Reclaimer;
+            let plan = &Plan { urgency, ..*plan };
+            return (self.attempt_at_min(plan)).map_or_else(|| self.alloc_unaided(plan), Ok);
         }
         let Some(_inside) = plan.may_wait().then(|| self.enter_hooks()).flatten() else {
-            return self.alloc_unaided(&plan);
+            return self.alloc_unaided(plan);
         };
         let help = Help {
             hooks: Some(hooks),
@@ -46,9 +47,9 @@ impl<'a, P: Platform> Memory<'a, P> {
             request: Some(request).filter(|_| !plan.fixed),
         };
         if plan.fixed {
-            return self.alloc_by_moving(&plan, &help);
+            return self.alloc_by_moving(plan, &help);
         }
-        (self.wait_for_memory(&plan, &help)).ok_or_else(|| self.why_not(&plan))
+        (self.wait_for_memory(plan, &help)).ok_or_else(|| self.why_not(plan))
     }
 
     /// Reclaims on the plan's own node before another's memory is taken, if the hooks want that.

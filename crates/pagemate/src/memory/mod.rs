@@ -16,6 +16,7 @@ mod zoning;
 
 mod grouping;
 mod notes;
+mod parts;
 mod plan;
 mod reserves;
 mod runs;
@@ -37,6 +38,8 @@ mod scarce;
 mod alloc;
 mod builder;
 mod nowait;
+mod sizes;
+
 mod setup;
 
 mod compact;
@@ -112,6 +115,8 @@ pub struct Memory<'a, P: Platform> {
 pub(crate) struct ZoneCell<'a, P: Platform> {
     pub(crate) node: NodeId,
     pub(crate) kind: ZoneKind,
+    /// Its place among all zones.
+    index: u16,
     advice: &'a CacheAdvice,
     populated: AtomicU8,
     /// The orders that background work is to make blocks of.
@@ -152,6 +157,7 @@ impl Isolators {
 
 /// What is needed off the fast paths.
 #[repr(C)] // What the fast paths read comes first, far from what the slow path writes.
+#[cfg_attr(target_pointer_width = "64", repr(align(64)))]
 struct Shared<'a, P: Platform> {
     sections: Sections<'a>,
     gate: Gate,
@@ -176,7 +182,7 @@ struct Shared<'a, P: Platform> {
     awake: &'a [AtomicU8],
     /// The failures of requests that could not wait for the lock of their CPU's notes.
     failed_tries: AtomicUsize,
-    control: Locked<P, Control>,
+    control: &'a Locked<P, Control>,
 }
 
 /// What changes rarely.
@@ -186,7 +192,13 @@ struct Control {
     adding: [Option<FrameRange>; 4],
 }
 
-impl<P: Platform> ZoneCell<'_, P> {
+impl<'a, P: Platform> ZoneCell<'a, P> {
+    /// Locks it off the fast paths, which have the lock's code in line.
+    #[inline(never)]
+    fn lock<'g>(&'g self, platform: &'g P) -> Guard<'g, P, ZoneState<'a>> {
+        self.state.lock(platform)
+    }
+
     #[inline(always)]
     pub(crate) fn is_populated(&self) -> bool {
         self.populated.load(Ordering::Relaxed) != 0
@@ -253,7 +265,6 @@ impl<'a, P: Platform> Memory<'a, P> {
         self.zones
     }
 
-    #[inline(always)]
     fn zones_of(&self, node: NodeId) -> &'a [ZoneCell<'a, P>] {
         let count = self.shared.zoning.per_node();
         let first = node.index() * count;
@@ -272,17 +283,14 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// The running CPU's number, or that of the CPU which stands in for it.
-    #[inline(always)]
     fn local_index(&self) -> usize {
         fold(self.platform.cpu().index(), self.cpus())
     }
 
-    #[inline(always)]
     fn local_node(&self) -> NodeId {
         self.node_of(self.platform.cpu())
     }
 
-    #[inline(always)]
     pub(crate) fn node_of(&self, cpu: CpuId) -> NodeId {
         let nodes = self.shared.cpu_nodes;
         nodes
@@ -314,19 +322,17 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// One zone's part of `range`, cut into pageblocks.
-    fn pieces_of<'g>(
+    fn pieces_of(
         &self,
-        cell: &'g ZoneCell<'a, P>,
+        cell: &ZoneCell<'a, P>,
         range: FrameRange,
-    ) -> impl Iterator<Item = Piece<'a>> + use<'g, 'a, P> {
-        let pieces = self.pieces(range);
-        pieces.filter_map(|(zone, piece)| zone.is(cell).then_some(piece))
+    ) -> impl Iterator<Item = Piece<'a>> + use<'a, P> {
+        self.shared.sections.pieces_of(cell.index.into(), range)
     }
 
-    /// Locks a zone off the fast paths, which have the lock's code in line.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn lock<'g>(&'g self, zone: &'g ZoneCell<'a, P>) -> Guard<'g, P, ZoneState<'a>> {
-        zone.state.lock(&self.platform)
+        zone.lock(&self.platform)
     }
 
     #[inline(never)]

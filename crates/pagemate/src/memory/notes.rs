@@ -17,7 +17,7 @@ pub(super) struct Notes<'a, P: Platform> {
     pub(super) events: Events,
 }
 
-type Serve<'a, P> = fn(&Memory<'a, P>, Plan, &Request, &'a dyn Hooks<P>) -> Result<Frame, Error>;
+type Serve<'a, P> = fn(&Memory<'a, P>, &Plan, &Request, &'a dyn Hooks<P>) -> Result<Frame, Error>;
 
 /// The hooks, and the slow path that calls them. Nothing else leads to reclaim and compaction, so a
 /// program that sets no hooks does not link them.

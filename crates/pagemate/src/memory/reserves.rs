@@ -79,7 +79,7 @@ impl Reserves {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Tuning {
     reserves: Reserves,
-    keep_back: fn(&Machine, ZoneKind, &[usize; KINDS], &mut Marks),
+    keep_back: fn(&Totals, ZoneKind, &[usize; KINDS], &mut Marks),
 }
 
 impl Tuning {
@@ -89,7 +89,7 @@ impl Tuning {
     };
 
     pub(super) const fn new(reserves: Reserves) -> Self {
-        let keep_back = Machine::keep_back;
+        let keep_back = Totals::keep_back;
         Self {
             reserves,
             keep_back,
@@ -98,7 +98,7 @@ impl Tuning {
 }
 
 /// What the marks of every zone depend on.
-struct Machine {
+struct Totals {
     tuning: Tuning,
     page_size: PageSize,
     /// The managed frames of all zones up to Normal.
@@ -132,7 +132,7 @@ fn bit_length(value: usize) -> usize {
     (usize::BITS - value.leading_zeros()) as usize
 }
 
-impl Machine {
+impl Totals {
     fn min_free_kbytes(&self) -> u64 {
         let kbytes = self.lowmem.saturating_mul(self.page_size.bytes() as u64) / 1024;
         let automatic = square_root(16 * kbytes).max(128);
@@ -140,6 +140,7 @@ impl Machine {
     }
 
     /// The marks of the zone of `kind` on a node whose zones manage `node`, by kind.
+    #[inline(never)]
     fn marks(&self, kind: ZoneKind, node: &[usize; KINDS]) -> Marks {
         let size = node[kind as usize] / 32_768;
         let mut marks = Marks {
@@ -211,7 +212,7 @@ impl<P: Platform> Memory<'_, P> {
             .zones
             .iter()
             .filter(|zone| zone.kind <= ZoneKind::Normal);
-        let machine = Machine {
+        let totals = Totals {
             tuning: control.reserves,
             page_size: self.page_size(),
             lowmem: low.map(|zone| managed(zone) as u64).sum(),
@@ -228,7 +229,7 @@ impl<P: Platform> Memory<'_, P> {
             for zone in zones {
                 self.lock(zone)
                     .set_low_end(if has_more { low_end } else { 0 });
-                self.lock(zone).set_marks(&machine.marks(zone.kind, &node));
+                self.lock(zone).set_marks(&totals.marks(zone.kind, &node));
                 zone.set_populated(node[zone.kind as usize] > 0);
             }
         }
@@ -239,8 +240,8 @@ impl<P: Platform> Memory<'_, P> {
 mod tests {
     use super::*;
 
-    fn machine(lowmem: u64) -> Machine {
-        Machine {
+    fn totals(lowmem: u64) -> Totals {
+        Totals {
             tuning: Tuning::new(Reserves::LINUX),
             page_size: PageSize::SIZE_4K,
             lowmem,
@@ -251,16 +252,16 @@ mod tests {
     #[test]
     fn min_free_kbytes_is_linuxs() {
         let sizes: [u64; 6] = [1 << 19, 1 << 24, 1 << 30, 1 << 32, 1 << 34, 1 << 43];
-        let kbytes = sizes.map(|bytes| machine(bytes / 4096).min_free_kbytes());
+        let kbytes = sizes.map(|bytes| totals(bytes / 4096).min_free_kbytes());
         assert_eq!(kbytes, [128, 512, 4096, 8192, 16_384, 262_144]);
     }
 
     #[test]
     fn the_marks_of_a_17_gib_machine_are_linuxs() {
         let node = [3840, 782_336, 3_407_872, 0, 262_144];
-        let machine = machine(4_194_048);
+        let totals = totals(4_194_048);
         let row = |kind| {
-            let marks = machine.marks(kind, &node);
+            let marks = totals.marks(kind, &node);
             let [dma, dma32, normal, _, movable] = marks.protection;
             let pressure = marks.drift_mark.map(|at| (marks.drift_under_pressure, at));
             let watermarks = [marks.min, marks.low, marks.high];
@@ -283,11 +284,11 @@ mod tests {
 
     #[test]
     fn extreme_tunables_do_not_overflow() {
-        let mut machine = machine(1 << 31);
-        machine.tuning.reserves = Reserves::LINUX
+        let mut totals = totals(1 << 31);
+        totals.tuning.reserves = Reserves::LINUX
             .min_free_kbytes(u64::MAX)
             .watermark_scale_factor(u16::MAX);
-        let marks = machine.marks(ZoneKind::Normal, &[0, 0, 1 << 31, 0, 0]);
+        let marks = totals.marks(ZoneKind::Normal, &[0, 0, 1 << 31, 0, 0]);
         assert_eq!(marks.min, 1 << 31);
     }
 }

@@ -64,9 +64,7 @@ impl<'a, P: Platform> Memory<'a, P> {
         zone.locality.miss += frames;
         drop(zone);
         let class = default_class(state.owner().migrate_type());
-        self.lock(self.local_zones(cache.node, class).next()?)
-            .locality
-            .foreign += frames;
+        self.count_foreign(cache.node, class, frames);
         Some(())
     }
 
@@ -80,7 +78,6 @@ impl<'a, P: Platform> Memory<'a, P> {
     }
 
     /// How many blocks to fetch for a stack that has run empty.
-    #[inline(always)]
     fn next_batch(&self, cache: &Cache<'a>, id: StackId) -> usize {
         self.grow(cache, id);
         cache.next_batch(id, false)

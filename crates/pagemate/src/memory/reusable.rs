@@ -79,7 +79,7 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     /// The number of the frame at which the addresses of a zone end, if it is one for devices.
     fn end_of(&self, zone: ZoneKind) -> Option<usize> {
-        let own = self.shared.zoning.frames_of(zone..=zone);
+        let own = self.shared.zoning.frames_of(zone);
         (zone < ZoneKind::Normal && !own.is_empty()).then(|| own.end().number())
     }
 

@@ -11,13 +11,13 @@ use crate::zone::Mark;
 
 impl<P: Platform> Memory<'_, P> {
     #[cold]
-    pub(super) fn alloc_slowly(&self, plan: Plan, request: &Request) -> Result<Frame, Error> {
+    pub(super) fn alloc_slowly(&self, plan: &Plan, request: &Request) -> Result<Frame, Error> {
         let installed = (self.notes().installed.as_ref()).map(|it| (it.serve, it.hooks));
         let result = match installed {
             Some((serve, hooks)) => serve(self, plan, request, hooks),
-            None => (self.attempt_on_other_nodes(&plan))
-                .or_else(|| self.attempt_at_min(&plan))
-                .map_or_else(|| self.alloc_unaided(&plan), Ok),
+            None => (self.attempt_on_other_nodes(plan))
+                .or_else(|| self.attempt_at_min(plan))
+                .map_or_else(|| self.alloc_unaided(plan), Ok),
         };
         if result.is_err() && plan.effort > Effort::Opportunistic {
             self.notes().events.failures += 1;
@@ -34,9 +34,11 @@ impl<P: Platform> Memory<'_, P> {
     pub(super) fn alloc_unaided(&self, plan: &Plan) -> Result<Frame, Error> {
         let rivals = || self.shared.among_rivals.get();
         let last_try = || {
-            let _starved = self.starve(plan);
             // The first rival may come while this attempt runs.
-            let frame = rivals().is_none().then(|| self.attempt_with_reserve(plan));
+            let frame = rivals().is_none().then(|| {
+                let _starved = self.starve(plan);
+                self.attempt_with_reserve(plan)
+            });
             frame.flatten().or_else(|| rivals()?(self, plan))
         };
         let frame = (plan.effort > Effort::Opportunistic).then(last_try);

@@ -16,12 +16,12 @@ impl<'a, P: Platform> Memory<'a, P> {
 
     fn alloc_after_reclaim(
         &self,
-        plan: Plan,
+        plan: &Plan,
         _: &Request,
         hooks: &'a dyn Hooks<P>,
     ) -> Result<Frame, Error> {
-        let plentiful = self.attempt_on_other_nodes(&plan);
-        if let Some(frame) = plentiful.or_else(|| self.attempt_at_min(&plan)) {
+        let plentiful = self.attempt_on_other_nodes(plan);
+        if let Some(frame) = plentiful.or_else(|| self.attempt_at_min(plan)) {
             return Ok(frame);
         }
         if plan.may_wait() {
@@ -34,6 +34,6 @@ impl<'a, P: Platform> Memory<'a, P> {
             };
             hooks.reclaim(self, &shortage);
         }
-        self.alloc_unaided(&plan)
+        self.alloc_unaided(plan)
     }
 }

@@ -3,7 +3,8 @@
 use super::allowance::BATCHES;
 use super::{Memory, ZoneCell};
 use crate::platform::Platform;
-use crate::units::{Frame, FrameRange, NodeSet};
+use crate::request::ZoneKind;
+use crate::units::{Frame, FrameRange, NodeId, NodeSet};
 use crate::zone::{BLOCK_TYPES, FreeBlocks, Snapshot};
 
 /// The frames of requests that did not get the node they wanted.
@@ -74,5 +75,13 @@ impl<'a, P: Platform> Memory<'a, P> {
         let all = cache.all();
         let here = all.filter(|&(first, _)| self.zone_at(first).is_some_and(|it| it.is(zone)));
         here.map(|(_, state)| state.size().frames()).sum()
+    }
+
+    /// Notes that `frames` were wanted of `node`, and taken elsewhere.
+    #[inline(never)]
+    pub(super) fn count_foreign(&self, node: NodeId, class: ZoneKind, frames: u64) {
+        if let Some(wanted) = self.local_zones(node, class).next() {
+            self.lock(wanted).locality.foreign += frames;
+        }
     }
 }

@@ -4,8 +4,7 @@
 //! the slots order nothing else.
 
 use crate::atomic::{AtomicUsize, Ordering::Relaxed};
-use crate::error::Error;
-use crate::raw::{Budget, Carver};
+use crate::raw::{Budget, Carver, OverBudget};
 
 const VACANT: usize = usize::MAX;
 
@@ -29,7 +28,7 @@ impl<'a> Tasks<'a> {
         budget.slice::<AtomicUsize>(tasks)
     }
 
-    pub(super) fn new(carver: &mut Carver<'a>, tasks: usize) -> Result<Self, Error> {
+    pub(super) fn new(carver: &mut Carver<'a>, tasks: usize) -> Result<Self, OverBudget> {
         Ok(Self {
             slots: carver.slice(tasks, |_| AtomicUsize::new(VACANT))?,
             probes: AtomicUsize::new(0),

@@ -18,12 +18,14 @@ pub(super) fn order_nodes(order: &mut [NodeId], nodes: usize, distances: &[u8], 
         };
         let (mut used, mut previous) = (0u64, own);
         for slot in row {
-            let unused = (0..nodes).filter(|node| used >> node & 1 == 0);
-            let next = unused.min_by_key(|&node| {
+            // One number to compare: from the top, the distance, the load and the node.
+            let rank = |node: usize| {
                 let penalty = usize::from(node < own) + (with_cpus >> node & 1) as usize;
-                (node != own, distance(node) + penalty, load[node])
-            });
-            let next = next.unwrap_or(own);
+                let far = usize::from(node != own) * (1 + distance(node) + penalty);
+                (far << 8 | usize::from(load[node % NodeId::LIMIT])) << 8 | node
+            };
+            let unused = (0..nodes).filter(|node| used >> node & 1 == 0);
+            let next = unused.map(rank).fold(usize::MAX, usize::min) % NodeId::LIMIT;
             load[next] += u8::from(distance(next) != distance(previous));
             (used, previous) = (used | 1 << next, next);
             *slot = NodeId::new(next).unwrap_or_default();

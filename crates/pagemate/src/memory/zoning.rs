@@ -1,11 +1,9 @@
 //! Which zone an address belongs to.
 
-use core::ops::RangeInclusive;
-
 use crate::error::Error;
-use crate::map::{MemoryMap, Run, Runs};
+use crate::map::{MemoryMap, Run};
 use crate::request::ZoneKind;
-use crate::units::{FrameRange, NodeId, PageSize};
+use crate::units::{Frame, FrameRange, NodeId, PageSize};
 
 const KINDS: usize = ZoneKind::ALL.len();
 
@@ -106,20 +104,19 @@ impl ZoneLimits {
         map: MemoryMap<'_>,
         bytes: usize,
     ) -> Result<(FrameRange, MemoryMap<'_>), Error> {
-        let zoning = Zoning::new(self, map.page_size())?;
-        let high = FrameRange::from(low_memory_end(map.page_size())..usize::MAX);
-        let [ordinary, mapped] = [ZoneKind::Dma32, ZoneKind::Dma]
-            .map(|lowest| zoning.frames_of(lowest..=ZoneKind::Normal));
-        let choices = [
-            ordinary.intersection(high),
-            ordinary,
-            mapped.intersection(high),
-            mapped,
-        ];
-        let carved = choices
-            .into_iter()
-            .find_map(|it| map.carve_within(bytes, it).ok());
-        carved.map_or_else(|| map.carve(bytes), Ok)
+        let zoning = Zoning::new(&self, map.page_size())?;
+        let (dma_end, end) = (
+            zoning.frames_of(ZoneKind::Dma).end(),
+            zoning.frames_of(ZoneKind::Normal).end(),
+        );
+        let (dma_end, low_end) = (dma_end.number(), low_memory_end(map.page_size()));
+        let mut starts = [dma_end.max(low_end), dma_end, low_end, 0].into_iter();
+        let start =
+            starts.find(|&start| map.room_for(bytes, (start..end.number()).into()).is_some());
+        map.carve_within(
+            bytes,
+            start.map_or(FrameRange::ALL, |it| (it..end.number()).into()),
+        )
     }
 }
 
@@ -128,41 +125,39 @@ impl ZoneLimits {
 /// Zones are numbered node by node, and within a node in this order.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Zoning {
-    kinds: [(ZoneKind, FrameRange); KINDS],
+    /// The frame at which each kind starts, and then the end. A kind that is absent has no frames.
+    edges: [usize; KINDS + 1],
+    kinds: [ZoneKind; KINDS],
     count: usize,
 }
 
 impl Zoning {
     #[inline(never)]
-    pub(super) fn new(limits: ZoneLimits, page_size: PageSize) -> Result<Self, Error> {
-        let ZoneLimits {
-            dma,
-            dma32,
-            highmem,
-            movable,
-        } = limits;
-        if ![dma, dma32, highmem, movable].iter().flatten().is_sorted() {
-            return Err(Error::BadSetting("zone limits must ascend"));
-        }
+    pub(super) fn new(limits: &ZoneLimits, page_size: PageSize) -> Result<Self, Error> {
         let or_top = |address: Option<u64>| Some(address.unwrap_or(u64::MAX));
         let ends = [
-            dma,
-            dma32,
-            or_top(highmem.or(movable)),
-            highmem.and(or_top(movable)),
-            movable.and(or_top(None)),
+            limits.dma,
+            limits.dma32,
+            or_top(limits.highmem.or(limits.movable)),
+            limits.highmem.and(or_top(limits.movable)),
+            limits.movable.and(or_top(None)),
         ];
         let mut zoning = Self {
-            kinds: [(ZoneKind::Normal, FrameRange::ALL); KINDS],
+            edges: [0; KINDS + 1],
+            kinds: ZoneKind::ALL,
             count: 0,
         };
-        let mut start = 0;
-        for (kind, end) in ZoneKind::ALL.into_iter().zip(ends) {
-            let Some(end) = end else { continue };
-            let frame = page_size.frame_at(end).filter(|_| end < u64::MAX);
-            let end = frame.unwrap_or(FrameRange::ALL.end()).number();
-            zoning.kinds[zoning.count] = (kind, FrameRange::from(start..end));
-            (zoning.count, start) = (zoning.count + 1, end);
+        let mut address = 0;
+        for (index, end) in ends.iter().enumerate() {
+            if let Some(end) = *end {
+                if end < address {
+                    return Err(Error::BadSetting("zone limits must ascend"));
+                }
+                zoning.kinds[zoning.count] = ZoneKind::ALL[index];
+                (zoning.count, address) = (zoning.count + 1, end);
+            }
+            let frame = page_size.frame_at(address).filter(|_| address < u64::MAX);
+            zoning.edges[index + 1] = frame.map_or(usize::MAX, Frame::number);
         }
         Ok(zoning)
     }
@@ -172,20 +167,15 @@ impl Zoning {
         self.count
     }
 
-    /// The frames of the zones from `kinds`, if there are such zones.
-    pub(super) fn frames_of(&self, kinds: RangeInclusive<ZoneKind>) -> FrameRange {
-        let zones = self
-            .kinds
-            .iter()
-            .take(self.count)
-            .filter(|it| kinds.contains(&it.0));
-        zones.fold(FrameRange::from(0..0), |all, it| all.hull(it.1))
+    /// The frames of the zones of `kind`.
+    pub(super) fn frames_of(&self, kind: ZoneKind) -> FrameRange {
+        FrameRange::from(self.edges[kind as usize]..self.edges[kind as usize + 1])
     }
 
     /// The node and the kind of the zone with this number.
     pub(super) fn place(&self, zone: usize) -> (NodeId, ZoneKind) {
         let node = NodeId::new(zone / self.count).unwrap_or_default();
-        (node, self.kinds[zone % self.count].0)
+        (node, self.kinds[zone % self.count])
     }
 
     /// Cuts `frames` of `node` at the limits.
@@ -200,10 +190,10 @@ impl Zoning {
 
     /// Takes the frames of one zone off the front of `run`.
     #[inline(never)]
-    fn split_off(&self, run: &mut Run) -> Option<Part> {
-        let mut zones = self.kinds.iter().take(self.count).enumerate();
-        let (mut index, &(_, mut bounds)) =
-            zones.find(|(_, it)| it.1.contains(run.frames.start()))?;
+    pub(super) fn split_off(&self, run: &mut Run) -> Option<Part> {
+        let zones = self.kinds.iter().map(|&kind| self.frames_of(kind));
+        let (mut index, mut bounds) =
+            (zones.enumerate()).find(|(_, it)| it.end() > run.frames.start())?;
         if run.reusable {
             // The Movable zone takes it wherever it lies, and not a frame more.
             (index, bounds) = (self.count - 1, run.frames);
@@ -218,54 +208,6 @@ impl Zoning {
             zone,
             bounds,
         })
-    }
-
-    /// The runs of a map, cut at the limits.
-    #[inline(always)] // So that the runs are made where they stay.
-    pub(super) fn parts<'z, 'm>(&'z self, runs: Runs<'m>) -> Parts<'z, 'm> {
-        let (frames, node) = (FrameRange::from(0..0), NodeId::ZERO);
-        Parts {
-            zoning: self,
-            runs,
-            rest: Run {
-                frames,
-                node,
-                reusable: false,
-            },
-            coming: None,
-        }
-    }
-}
-
-/// The iterator of [`Zoning::parts`].
-pub(super) struct Parts<'z, 'm> {
-    zoning: &'z Zoning,
-    runs: Runs<'m>,
-    rest: Run,
-    /// The next item.
-    coming: Option<Part>,
-}
-
-impl Parts<'_, '_> {
-    /// The part that comes next.
-    #[inline(never)]
-    pub(super) fn peek(&mut self) -> Option<&Part> {
-        if self.coming.is_none() {
-            if self.rest.frames.is_empty() {
-                self.rest = self.runs.next()?;
-            }
-            self.coming = self.zoning.split_off(&mut self.rest);
-        }
-        self.coming.as_ref()
-    }
-}
-
-impl Iterator for Parts<'_, '_> {
-    type Item = Part;
-
-    fn next(&mut self) -> Option<Part> {
-        self.peek()?;
-        self.coming.take()
     }
 }
 

@@ -13,9 +13,13 @@ impl Budget {
     /// With room for `slices` slices that hold `count` values in all.
     #[must_use]
     pub(crate) const fn slices<T>(self, slices: usize, count: usize) -> Self {
-        let padding = slices.saturating_mul(align_of::<T>() - 1);
-        let values = count.saturating_mul(size_of::<T>());
-        Self(self.0.saturating_add(padding).saturating_add(values))
+        self.add(slices, align_of::<T>() - 1)
+            .add(count, size_of::<T>())
+    }
+
+    #[inline(never)] // One copy serves all types.
+    const fn add(self, count: usize, size: usize) -> Self {
+        Self(self.0.saturating_add(count.saturating_mul(size)))
     }
 
     /// With room for one slice of `count` values.
@@ -33,17 +37,27 @@ impl Budget {
     }
 }
 
+/// A [`Carver`] was asked for more than its budget held. Since that is a fault of the library's and
+/// not of its caller's, it says nothing more, and costs next to no code to pass on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OverBudget;
+
+impl From<OverBudget> for Error {
+    fn from(_: OverBudget) -> Self {
+        Self::MetadataTooSmall { needed: usize::MAX }
+    }
+}
+
 /// Hands out initialised values from lent bytes, front to back. They are never dropped.
 pub(crate) struct Carver<'a> {
     rest: &'a mut [MaybeUninit<u8>],
-    needed: usize,
 }
 
 impl<'a> Carver<'a> {
     /// Refuses `bytes` that are fewer than `needed`, before anything is written.
     pub(crate) fn new(bytes: &'a mut [MaybeUninit<u8>], needed: usize) -> Result<Self, Error> {
         match bytes.get_mut(..needed) {
-            Some(rest) => Ok(Self { rest, needed }),
+            Some(rest) => Ok(Self { rest }),
             None => Err(Error::MetadataTooSmall { needed }),
         }
     }
@@ -53,7 +67,7 @@ impl<'a> Carver<'a> {
         &mut self,
         count: usize,
         mut make: impl FnMut(usize) -> T,
-    ) -> Result<&'a mut [T], Error> {
+    ) -> Result<&'a mut [T], OverBudget> {
         // With no `Result` around it, a large value is made where it belongs and not on the stack.
         let slots = self.uninit::<T>(count)?;
         for (index, slot) in slots.iter_mut().enumerate() {
@@ -67,8 +81,8 @@ impl<'a> Carver<'a> {
     pub(crate) fn nested_slice<T>(
         &mut self,
         count: usize,
-        mut make: impl FnMut(&mut Self, usize) -> Result<T, Error>,
-    ) -> Result<&'a mut [T], Error> {
+        mut make: impl FnMut(&mut Self, usize) -> Result<T, OverBudget>,
+    ) -> Result<&'a mut [T], OverBudget> {
         let slots = self.uninit::<T>(count)?;
         for (index, slot) in slots.iter_mut().enumerate() {
             slot.write(make(self, index)?);
@@ -81,29 +95,34 @@ impl<'a> Carver<'a> {
     pub(crate) fn array<T, const N: usize>(
         &mut self,
         make: impl FnMut(usize) -> T,
-    ) -> Result<&'a mut [T; N], Error> {
-        let short = self.short();
-        self.slice(N, make)?.first_chunk_mut().ok_or(short)
+    ) -> Result<&'a mut [T; N], OverBudget> {
+        self.slice(N, make)?.first_chunk_mut().ok_or(OverBudget)
     }
 
     /// One value.
-    pub(crate) fn one<T>(&mut self, value: T) -> Result<&'a mut T, Error> {
-        let short = self.short();
-        Ok(self.uninit(1)?.first_mut().ok_or(short)?.write(value))
+    pub(crate) fn one<T>(&mut self, value: T) -> Result<&'a mut T, OverBudget> {
+        Ok(self.uninit(1)?.first_mut().ok_or(OverBudget)?.write(value))
     }
 
     /// One large value, which is made where it stays.
     #[inline(always)]
-    pub(crate) fn one_from<T>(&mut self, make: impl FnOnce() -> T) -> Result<&'a mut T, Error> {
-        let short = self.short();
-        Ok(self.uninit(1)?.first_mut().ok_or(short)?.write(make()))
+    pub(crate) fn one_from<T>(
+        &mut self,
+        make: impl FnOnce() -> T,
+    ) -> Result<&'a mut T, OverBudget> {
+        Ok(self.uninit(1)?.first_mut().ok_or(OverBudget)?.write(make()))
     }
 
-    fn uninit<T>(&mut self, count: usize) -> Result<&'a mut [MaybeUninit<T>], Error> {
-        let short = self.short();
+    /// A carver of its own for `count` values, which can be taken in any number of slices.
+    pub(crate) fn part<T>(&mut self, count: usize) -> Result<Self, OverBudget> {
+        let rest = self.take(count, size_of::<T>(), align_of::<T>());
+        rest.map(|rest| Self { rest }).ok_or(OverBudget)
+    }
+
+    fn uninit<T>(&mut self, count: usize) -> Result<&'a mut [MaybeUninit<T>], OverBudget> {
         let taken = self
             .take(count, size_of::<T>(), align_of::<T>())
-            .ok_or(short)?;
+            .ok_or(OverBudget)?;
         let first = taken.as_mut_ptr().cast();
         // SAFETY: `first` is aligned for `T` and starts `count * size_of::<T>()` bytes that were
         // lent exclusively for `'a` and are handed out only here. `MaybeUninit` holds any bytes.
@@ -123,12 +142,6 @@ impl<'a> Carver<'a> {
         let taken;
         (taken, self.rest) = rest.split_at_mut_checked(count.checked_mul(size)?)?;
         Some(taken)
-    }
-
-    fn short(&self) -> Error {
-        Error::MetadataTooSmall {
-            needed: self.needed,
-        }
     }
 }
 
@@ -154,8 +167,7 @@ mod tests {
                 (&*small, &*lines),
                 (&[0, 1, 2][..], &[Line(0), Line(1)][..])
             );
-            let short = Error::MetadataTooSmall { needed };
-            assert_eq!(carver.one(Line(2)), Err(short));
+            assert_eq!(carver.one(Line(2)), Err(OverBudget));
         }
     }
 

@@ -4,7 +4,6 @@
 //! value was made with. Both hold by construction: guards are locals of the library, never leave
 //! it, and each allocator has one platform.
 
-use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 
 #[cfg(not(loom))]
@@ -12,6 +11,7 @@ use core::cell::UnsafeCell;
 #[cfg(loom)]
 use loom::cell::UnsafeCell;
 
+use super::interrupts::InterruptsOff;
 use crate::platform::Platform;
 
 /// A value and its lock, on cache lines of their own.
@@ -35,23 +35,22 @@ impl<P: Platform, T> Locked<P, T> {
     /// Disables interrupts and takes the lock.
     #[inline(always)]
     pub(crate) fn lock<'g>(&'g self, platform: &'g P) -> Guard<'g, P, T> {
-        // SAFETY: the guard restores the state.
-        let saved = unsafe { platform.disable_interrupts() };
+        let interrupts = InterruptsOff::new(platform);
         platform.lock(&self.lock);
-        Guard::held(self, platform, saved)
+        Guard {
+            locked: self,
+            interrupts,
+        }
     }
 
     /// As [`lock`](Self::lock) where that needs no wait and no call, for fast paths.
     #[inline(always)]
     pub(crate) fn try_lock<'g>(&'g self, platform: &'g P) -> Option<Guard<'g, P, T>> {
-        // SAFETY: the guard restores the state, or else the last lines do.
-        let saved = unsafe { platform.disable_interrupts() };
-        if platform.try_lock(&self.lock) {
-            return Some(Guard::held(self, platform, saved));
-        }
-        // SAFETY: `saved` is the latest state.
-        unsafe { platform.restore_interrupts(saved) };
-        None
+        let interrupts = InterruptsOff::new(platform);
+        platform.try_lock(&self.lock).then(|| Guard {
+            locked: self,
+            interrupts,
+        })
     }
 
     #[inline(always)]
@@ -66,21 +65,7 @@ impl<P: Platform, T> Locked<P, T> {
 /// Access to a [`Locked`] value. Dropping it unlocks and restores interrupts.
 pub(crate) struct Guard<'g, P: Platform, T> {
     locked: &'g Locked<P, T>,
-    platform: &'g P,
-    saved: P::Saved,
-    stays_on_this_cpu: PhantomData<*mut T>,
-}
-
-impl<'g, P: Platform, T> Guard<'g, P, T> {
-    #[inline(always)]
-    fn held(locked: &'g Locked<P, T>, platform: &'g P, saved: P::Saved) -> Self {
-        Self {
-            locked,
-            platform,
-            saved,
-            stays_on_this_cpu: PhantomData,
-        }
-    }
+    interrupts: InterruptsOff<'g, P>,
 }
 
 impl<P: Platform, T> Deref for Guard<'_, P, T> {
@@ -102,12 +87,8 @@ impl<P: Platform, T> DerefMut for Guard<'_, P, T> {
 }
 
 impl<P: Platform, T> Drop for Guard<'_, P, T> {
-    #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: this guard holds the lock, and is the innermost one (see the module's note).
-        unsafe {
-            self.platform.unlock(&self.locked.lock);
-            self.platform.restore_interrupts(self.saved);
-        }
+        // SAFETY: this guard holds the lock.
+        unsafe { self.interrupts.platform.unlock(&self.locked.lock) }
     }
 }

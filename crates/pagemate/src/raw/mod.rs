@@ -3,12 +3,13 @@
 #![allow(unsafe_code)]
 
 mod carve;
+mod interrupts;
 mod link;
 mod lock;
 mod per_cpu;
 mod table;
 
-pub(crate) use carve::{Budget, Carver};
+pub(crate) use carve::{Budget, Carver, OverBudget};
 pub(crate) use link::{GuardedLink, Link};
 pub(crate) use lock::{Guard, Locked};
 pub(crate) use per_cpu::{CpuCell, Gate, PerCpu, Visit, fold};

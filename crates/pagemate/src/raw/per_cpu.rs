@@ -14,9 +14,9 @@
 //! The values consist of atomics, so anyone may [read](PerCpu::values) them. Only the holder of a
 //! [`Held`] changes one. Those are dropped in the reverse order of their making, as guards are.
 
-use core::marker::PhantomData;
 use core::ops::Deref;
 
+use super::interrupts::InterruptsOff;
 use crate::atomic::{AtomicU8, AtomicUsize, Ordering, owner_fence, pause, visitor_fence};
 use crate::compat::cold_path;
 use crate::platform::Platform;
@@ -164,23 +164,7 @@ impl<P: Platform, T> Drop for Held<'_, P, T> {
     }
 }
 
-struct InterruptsOff<'g, P: Platform> {
-    platform: &'g P,
-    saved: P::Saved,
-    stays_on_this_cpu: PhantomData<*mut ()>,
-}
-
 impl<'g, P: Platform> InterruptsOff<'g, P> {
-    #[inline(always)]
-    fn new(platform: &'g P) -> Self {
-        Self {
-            platform,
-            // SAFETY: `drop` restores the state.
-            saved: unsafe { platform.disable_interrupts() },
-            stays_on_this_cpu: PhantomData,
-        }
-    }
-
     /// For the owner, who has entered; or, where there are no owners, for the lock's holder.
     #[inline(always)]
     fn entered<T>(self, cell: &'g CpuCell<P, T>) -> Held<'g, P, T> {
@@ -206,14 +190,6 @@ impl<'g, P: Platform> InterruptsOff<'g, P> {
             hold: Hold { lock, busy },
             interrupts: self,
         }
-    }
-}
-
-impl<P: Platform> Drop for InterruptsOff<'_, P> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        // SAFETY: this is the innermost guard (see the module's note).
-        unsafe { self.platform.restore_interrupts(self.saved) }
     }
 }
 
@@ -291,7 +267,6 @@ impl<'a, P: Platform, T> PerCpu<'a, P, T> {
     }
 
     /// The running CPU's value, if it has one.
-    #[inline(always)]
     pub(crate) fn local<'g>(&'g self, platform: &'g P, gate: &Gate) -> Option<Held<'g, P, T>> {
         self.try_local(platform, gate)
             .or_else(|| self.wait_for_local(platform))

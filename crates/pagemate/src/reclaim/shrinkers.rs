@@ -4,7 +4,7 @@ use super::Shrinker;
 use crate::error::{Error, Limit};
 use crate::memory::Shortage;
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Locked};
+use crate::raw::{Budget, Carver, Locked, OverBudget};
 use crate::request::Restriction;
 
 const MOST: usize = 64;
@@ -38,7 +38,11 @@ impl<'a, P: Platform> Shrinkers<'a, P> {
         (budget.slices::<Option<Entry>>(nodes, nodes * MOST)).slice::<Entries<P>>(nodes)
     }
 
-    pub(super) fn new(platform: &P, carver: &mut Carver<'a>, nodes: usize) -> Result<Self, Error> {
+    pub(super) fn new(
+        platform: &P,
+        carver: &mut Carver<'a>,
+        nodes: usize,
+    ) -> Result<Self, OverBudget> {
         let lists = carver.nested_slice(nodes, |carver, _| {
             Ok(Locked::new(platform, carver.slice(MOST, |_| None)?))
         });

@@ -311,7 +311,6 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         Ok(())
     }
 
-    #[inline]
     fn settle<S: PageSource<Platform = P>>(
         &self,
         supply: &Supply<'a, S>,

@@ -3,9 +3,8 @@
 use super::shape::{Shape, SlabPolicy};
 use super::sheaf::Sheaf;
 use super::slots::Place;
-use crate::error::{Error, Limit};
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, CpuCell, PerCpu};
+use crate::raw::{Budget, Carver, CpuCell, OverBudget, PerCpu};
 use crate::units::CpuId;
 
 /// The CPUs that get arrays of their own.
@@ -75,18 +74,19 @@ impl<'a> Capacity<'a> {
     }
 }
 
-/// The sheaves and barns of several caches, carved together so that no padding lies between them.
-pub(crate) struct CacheArrays<'a, P: Platform> {
-    sheaves: &'a [CpuCell<P, Sheaf<'a>>],
-    barns: &'a [Sheaf<'a>],
+/// Room for the sheaves and barns of several caches, carved together so that no padding lies
+/// between them.
+pub(crate) struct CacheArrays<'a, 'p, P: Platform> {
+    platform: &'p P,
+    /// Sheaves get theirs from the front, and barns from the back.
+    slots: &'a [Place],
+    sheaves: Carver<'a>,
+    barns: Carver<'a>,
 }
 
-impl<'a, P: Platform> CacheArrays<'a, P> {
+impl<'a, 'p, P: Platform> CacheArrays<'a, 'p, P> {
     /// `budget` with room for what [`new`](Self::new) carves.
-    pub(crate) fn budget<'c>(
-        budget: Budget,
-        caches: impl Iterator<Item = Capacity<'c>> + Clone,
-    ) -> Budget {
+    pub(crate) fn budget<'c>(budget: Budget, caches: impl Iterator<Item = Capacity<'c>>) -> Budget {
         let [slots, sheaves, barns] = Self::counts(caches);
         budget
             .slice::<Place>(slots)
@@ -95,47 +95,48 @@ impl<'a, P: Platform> CacheArrays<'a, P> {
     }
 
     pub(crate) fn new<'c>(
-        platform: &P,
-        caches: impl Iterator<Item = Capacity<'c>> + Clone,
+        platform: &'p P,
+        caches: impl Iterator<Item = Capacity<'c>>,
         carver: &mut Carver<'a>,
-    ) -> Result<Self, Error> {
-        let [slots, sheaves, barns] = Self::counts(caches.clone());
-        let mut slots = &*carver.slice(slots, |_| Place::new())?;
-        let mut cut = |(len, gap): (usize, usize)| {
-            let array = slots.split_off(..len + gap).unwrap_or_default();
-            Sheaf::closed(array.get(..len).unwrap_or_default())
-        };
-        let mut of_barns = caches
-            .clone()
-            .flat_map(|cache| core::iter::repeat_n((cache.barn, 0), cache.barns()));
-        let barns = carver.slice(barns, |_| cut(of_barns.next().unwrap_or_default()))?;
-        let mut of_sheaves = caches.flat_map(|cache| {
-            let array = move |cpu| cache.cpus.has(cpu).then_some((cache.sheaf, cache.gap()));
-            (0..cache.cpus.slots).map(move |cpu| array(cpu).unwrap_or_default())
-        });
-        let sheaf = |_| CpuCell::new(platform, cut(of_sheaves.next().unwrap_or_default()));
-        let sheaves = carver.slice(sheaves, sheaf)?;
-        Ok(Self { sheaves, barns })
+    ) -> Result<Self, OverBudget> {
+        let [slots, sheaves, barns] = Self::counts(caches);
+        Ok(Self {
+            platform,
+            slots: carver.slice(slots, |_| Place::new())?,
+            sheaves: carver.part::<CpuCell<P, Sheaf>>(sheaves)?,
+            barns: carver.part::<Sheaf>(barns)?,
+        })
     }
 
     /// The sheaves of the next cache, which has `capacity`.
     pub(super) fn next_sheaves(
         &mut self,
         capacity: Capacity,
-    ) -> Result<PerCpu<'a, P, Sheaf<'a>>, Error> {
-        let sheaves = self.sheaves.split_off(..capacity.cpus.slots);
-        sheaves
-            .filter(|it| !it.is_empty())
-            .map(PerCpu::new)
-            .ok_or(Error::Limit(Limit::Cpus))
+    ) -> Result<PerCpu<'a, P, Sheaf<'a>>, OverBudget> {
+        let sheaves = self.sheaves.slice(capacity.cpus.slots, |cpu| {
+            let array = capacity.cpus.has(cpu).then(|| {
+                let with_gap = self.slots.split_off(..capacity.sheaf + capacity.gap())?;
+                with_gap.get(..capacity.sheaf)
+            });
+            CpuCell::new(
+                self.platform,
+                Sheaf::closed(array.flatten().unwrap_or_default()),
+            )
+        })?;
+        Ok(PerCpu::new(sheaves))
     }
 
     /// The barn of the next cache or node, if it has one.
     pub(super) fn next_barn(&mut self, capacity: Capacity) -> Option<&'a Sheaf<'a>> {
-        (capacity.barn > 0).then(|| self.barns.split_off_first())?
+        (capacity.barn > 0).then_some(())?;
+        let array = self
+            .slots
+            .split_off(self.slots.len().checked_sub(capacity.barn)?..)?;
+        Some(self.barns.one(Sheaf::closed(array)).ok()?)
     }
 
     /// The slots, sheaves and barns of `caches`.
+    #[inline(never)]
     fn counts<'c>(caches: impl Iterator<Item = Capacity<'c>>) -> [usize; 3] {
         caches.fold([0; 3], |[slots, sheaves, barns], cache| {
             let own = cache.cpus.count * (cache.sheaf + cache.gap()) + cache.barns() * cache.barn;

@@ -225,7 +225,6 @@ impl<'a> Depot<'a> {
         surplus.slabs = slab.last_page;
     }
 
-    #[inline]
     fn first<'s, 'm>(&self, slabs: Slabs<'s, 'm>, state: State) -> Option<Slab<'s, 'm>> {
         listed(slabs, self.lists[state as usize])
     }
@@ -261,7 +260,6 @@ impl<'a> Depot<'a> {
 }
 
 /// The slab that a list's link names.
-#[inline]
 fn listed<'s, 'm>(slabs: Slabs<'s, 'm>, last_page: usize) -> Option<Slab<'s, 'm>> {
     if last_page == 0 {
         return None;

@@ -11,7 +11,7 @@ use crate::engine::Engine;
 use crate::error::{Broken, Error};
 use crate::map::MemoryMap;
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Guard, Locked, NewSpan, Table};
+use crate::raw::{Budget, Carver, Guard, Locked, NewSpan, OverBudget, Table};
 use crate::request::{Request, Urgency};
 use crate::units::{Frame, FrameRange};
 
@@ -151,7 +151,7 @@ fn budget(budget: Budget, range: FrameRange) -> Budget {
 fn unmarked<'a>(
     range: FrameRange,
     carver: &mut Carver<'a>,
-) -> Result<NewSpan<'a, Marks<'a>>, Error> {
+) -> Result<NewSpan<'a, Marks<'a>>, OverBudget> {
     let marks = &*carver.slice(range.len().div_ceil(8), |_| GuardedU8::new(0))?;
     NewSpan::carve(carver, range, marks)
 }

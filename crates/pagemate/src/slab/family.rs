@@ -10,9 +10,8 @@ use super::depot::Depot;
 use super::shape::Shape;
 use super::sheaf::Sheaf;
 use super::source::PageSource;
-use crate::error::Error;
 use crate::platform::Platform;
-use crate::raw::{Budget, Carver, Link, Locked, PerCpu};
+use crate::raw::{Budget, Carver, Link, Locked, OverBudget, PerCpu};
 use crate::units::CpuId;
 
 impl<'a, P: Platform> SlabCache<'a, P> {
@@ -28,8 +27,8 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         shape: Shape,
         capacity: Capacity,
         identity: Option<&'a Identity<'a>>,
-        arrays: &mut CacheArrays<'a, P>,
-    ) -> Result<Self, Error> {
+        arrays: &mut CacheArrays<'a, '_, P>,
+    ) -> Result<Self, OverBudget> {
         let sheaves = arrays.next_sheaves(capacity)?;
         Ok(Self::with(
             platform,
@@ -63,9 +62,9 @@ impl<'a, P: Platform> SlabCache<'a, P> {
         &self,
         source: &impl PageSource<Platform = P>,
         capacity: Capacity,
-        arrays: &mut CacheArrays<'a, P>,
+        arrays: &mut CacheArrays<'a, '_, P>,
         carver: &mut Carver<'a>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), OverBudget> {
         let mut others: &[Self] = &[];
         if capacity.nodes() > 1 {
             others = carver.slice(capacity.nodes() - 1, |_| {

@@ -297,7 +297,6 @@ impl<'a> PageMap<'a> {
     }
 
     /// The entry for any address at all.
-    #[inline(always)]
     pub(crate) fn entry(&self, address: usize) -> Entry {
         self.spot(address).entry
     }
@@ -399,7 +398,6 @@ impl<'a> PageMap<'a> {
         Some(unsafe { &*UnsafeCell::raw_get(self.find(address)?.1.0.as_ptr()) })
     }
 
-    #[inline]
     fn find(&self, address: usize) -> Option<(&'a AtomicUsize, &'a RecordCell)> {
         let place_in = |pages: &Pages| address.wrapping_sub(pages.start) >> self.page_size.shift();
         let mut pages = &self.longest;

@@ -92,7 +92,6 @@ pub(super) struct Slabs<'s, 'a> {
 
 impl<'s, 'a> Slabs<'s, 'a> {
     /// The slab that `address` lies in, if it is one of these.
-    #[inline]
     pub(super) fn at(self, address: usize) -> Option<Slab<'s, 'a>> {
         let following = self.map.entry(address).following_in(self.owner)?;
         let last_page = self.map.page_after(address, following);
@@ -187,7 +186,6 @@ impl Slab<'_, '_> {
     }
 
     /// Fills `out` with free slots as far as there are any, and returns their number.
-    #[inline]
     pub(super) fn take(self, out: &[Place], damage: &mut Damage) -> usize {
         let (mut head, mut count) = (self.head(), 0);
         while head != 0
@@ -221,7 +219,6 @@ impl Slab<'_, '_> {
 
     /// Refuses a slot that is not out of the slab, as far as that shows without a search. In
     /// debug mode it always shows.
-    #[inline]
     pub(super) fn admit(self, address: usize) -> Result<(), MisuseKind> {
         let number = self.number(address);
         if number > self.slots() || self.slot(number).address() != address {

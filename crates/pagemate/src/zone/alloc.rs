@@ -26,6 +26,7 @@ pub(crate) struct Want {
 
 impl Want {
     /// The order of the smallest block that would do.
+    #[inline(never)]
     pub(crate) fn order(&self) -> Order {
         let holding = Order::holding(self.count).unwrap_or(Order::MAX);
         holding.max(self.align)
@@ -202,7 +203,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Takes a block, and returns its pageblock and the number of its first frame.
-    #[inline]
     fn take_block(
         &mut self,
         size: Size,

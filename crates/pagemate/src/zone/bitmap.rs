@@ -139,7 +139,6 @@ impl Bitmap {
     }
 
     /// Sets `range`, and returns an order as [`set_in_word`](Self::set_in_word) does.
-    #[inline]
     pub(super) fn set(&self, range: Range<usize>, largest: u32) -> u32 {
         if !range.is_empty() && range.start / 64 == (range.end - 1) / 64 {
             return self.set_in_word(range.start / 64, bits(range.start, range.len()), largest);
@@ -150,7 +149,6 @@ impl Bitmap {
         self.largest()
     }
 
-    #[inline]
     pub(super) fn clear(&self, range: Range<usize>) {
         for (word, mask) in masks(range) {
             self.word(word).set(self.word(word).get() & !mask);
@@ -168,7 +166,6 @@ impl Bitmap {
     }
 
     /// A bit for each word that is all set.
-    #[inline]
     fn full_words(&self) -> u64 {
         let words = self.0.iter().rev();
         words.fold(0, |full, word| {
@@ -177,7 +174,6 @@ impl Bitmap {
     }
 
     /// The order of the largest free block; 0 if there is none.
-    #[inline]
     pub(super) fn largest(&self) -> u32 {
         match self.full_words() {
             0 => self.0.iter().fold(0, |largest, word| {

@@ -125,7 +125,7 @@ impl Zone<'_> {
         let (mut free, mut managed, mut isolated, mut reserved, mut listed) = (0, 0, 0, 0, 0);
         let mut whole_until = 0;
         for block in self.pageblocks() {
-            let tally = walk.pageblock(block, self.sections)?;
+            let tally = walk.pageblock(block, *self.sections)?;
             check_header(block, &tally)?;
             self.check_filing(block, &mut whole_until)?;
             require(self.is_grouped(block), Invariant::Lists.at(block.frame(0)))?;

@@ -184,7 +184,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Makes frames free whose states are clear.
-    #[inline]
     pub(super) fn release(&mut self, mut frames: FrameRange, owner: Owner) {
         while let Some(piece) = self.next_piece(&mut frames) {
             unpin(piece.block, piece.len(), owner);
@@ -197,7 +196,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Makes frames free that are clear, not pinned and not isolated.
-    #[inline]
     pub(super) fn release_piece(&mut self, piece: Piece<'a>, end: End) {
         if piece.len() == FRAMES && piece.block.kind() != Kind::Reserve {
             self.counts.free += FRAMES;
@@ -215,7 +213,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Records that `count` bits were set in a pageblock.
-    #[inline]
     pub(super) fn credit(&mut self, block: &'a Pageblock<'a>, count: usize, largest: u32) {
         block.set_free(block.free() + count);
         block.set_largest(largest);

@@ -106,7 +106,6 @@ impl<'a> Lists<'a> {
     }
 
     /// Adds a pageblock that is on no list.
-    #[inline]
     pub(super) fn push(&mut self, list: List, end: End, block: &'a Pageblock<'a>) {
         self.push_in_line(list, end, block);
     }
@@ -160,14 +159,8 @@ impl<'a> Lists<'a> {
     }
 
     /// Takes a pageblock off its list, if it is on one.
-    #[inline]
     pub(super) fn remove(&mut self, block: &'a Pageblock<'a>) {
-        self.remove_from(List(block.header.list.get()), block);
-    }
-
-    /// The same, for a caller that knows the list.
-    #[inline(always)]
-    pub(super) fn remove_from(&mut self, list: List, block: &'a Pageblock<'a>) {
+        let list = List(block.header.list.get());
         let Some(head) = self.heads.get_mut(usize::from(list.0)) else {
             return;
         };

@@ -16,11 +16,13 @@ const LOOKS: usize = 8;
 
 impl<'a> Zone<'a> {
     /// Makes the pageblocks that start below the frame with this number low ones.
+    #[inline(never)]
     pub(crate) fn set_low_end(&mut self, frame: usize) {
         let (old, new) = (self.low_end, frame.next_multiple_of(FRAMES));
         self.low_end = new;
         self.renew_pairing();
-        for piece in self.pieces((0..old.max(new)).into()).filter(|_| old != new) {
+        let changed = if old == new { 0 } else { old.max(new) };
+        for piece in self.pieces((0..changed).into()) {
             self.relist(piece.block);
             if piece.block.kind() != Kind::Whole {
                 self.refile(piece.block, Trend::Filling);

@@ -48,7 +48,6 @@ impl Marks {
     };
 
     /// The frames that must stay free after a request whose highest zone is `class`.
-    #[inline(always)]
     pub(crate) fn floor(&self, mark: Mark, class: ZoneKind) -> usize {
         let half = self.min - self.min / 2;
         let mark = match mark {
@@ -63,6 +62,7 @@ impl Marks {
 
     /// The zone's [`CacheAdvice`] with `free` frames: under pressure they all come back. It holds for
     /// as long as that number stays in the range.
+    #[inline(never)] // So that its values are not on the stack while the zone settles.
     fn advice(&self, free: usize) -> (u32, Range<usize>) {
         let [pinning, movable] = self.plenty_from;
         let refusals = [
@@ -148,7 +148,6 @@ impl Zone<'_> {
     }
 
     /// The frames that a request may take: Linux's watermark test passes for up to this many.
-    #[inline(always)]
     pub(crate) fn room(&self, mark: Mark, class: ZoneKind) -> usize {
         let floor = self.marks.floor(mark, class);
         self.counts.free.saturating_sub(floor)

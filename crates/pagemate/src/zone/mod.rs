@@ -50,8 +50,7 @@ pub(crate) use state::{Caller, Owner, State};
 
 use core::ops::Range;
 
-use crate::error::Error;
-use crate::raw::{Budget, Carver};
+use crate::raw::{Budget, Carver, OverBudget};
 use crate::units::{Frame, FrameRange, Order};
 use gigantic::Groups;
 use lists::{LISTS, Lists};
@@ -109,7 +108,7 @@ pub(crate) struct Zone<'a> {
     groups: Groups,
     /// The section that was last used.
     near: (FrameRange, Blocks<'a>),
-    sections: Sections<'a>,
+    sections: &'a Sections<'a>,
     advice: &'a CacheAdvice,
     /// The counts of free frames for which `advice` is right.
     advice_holds: Range<usize>,
@@ -136,9 +135,9 @@ impl<'a> Zone<'a> {
         carver: &mut Carver<'a>,
         index: usize,
         top: Order,
-        sections: Sections<'a>,
+        sections: &'a Sections<'a>,
         advice: &'a CacheAdvice,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, OverBudget> {
         Ok(Self {
             counts: Counts {
                 free: 0,
@@ -172,7 +171,6 @@ impl<'a> Zone<'a> {
     }
 
     /// This zone's pageblock for the frame with this number.
-    #[inline]
     fn block_at(&mut self, frame: usize) -> Option<&'a Pageblock<'a>> {
         let frame = Frame::new(frame);
         match self.near {
@@ -191,9 +189,7 @@ impl<'a> Zone<'a> {
 
     /// This zone's part of `range`, by pageblock.
     fn pieces(&self, range: FrameRange) -> impl Iterator<Item = Piece<'a>> + Clone + use<'a> {
-        let index = self.index;
-        let pieces = self.sections.pieces(range.intersection(self.counts.span));
-        pieces.filter(move |piece| piece.block.zone() == index)
+        (self.sections).pieces_of(self.index, range.intersection(self.counts.span))
     }
 
     fn pageblocks(&self) -> impl Iterator<Item = &'a Pageblock<'a>> + Clone + use<'a> {
@@ -201,7 +197,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Notes that `count` frames have been handed out.
-    #[inline(always)]
     fn count_taken(&mut self, count: usize) {
         self.counts.note_taken(count);
         self.advise();

@@ -178,6 +178,9 @@ pub(super) struct Header<'a> {
     /// While it is wholly free: the order up to which the block that it starts is reported, or 0.
     reported: GuardedU8,
     pub(super) advice: CacheAdvice,
+    /// With padding in its place, the compiler would make each pageblock on the stack and copy it.
+    #[cfg(target_pointer_width = "64")]
+    _rest_of_line: [u64; 2],
 }
 
 pub(super) const UNLISTED: u16 = u16::MAX;
@@ -219,6 +222,8 @@ impl Pageblock<'_> {
                 area: GuardedU8::new(Area::OPEN.0),
                 reported: GuardedU8::new(0),
                 advice: CacheAdvice::new(),
+                #[cfg(target_pointer_width = "64")]
+                _rest_of_line: [0; 2],
             },
             #[cfg(not(loom))]
             states: [const { AtomicU8::new(State::CLEAR.0) }; FRAMES],
@@ -336,7 +341,6 @@ impl Pageblock<'_> {
     }
 
     /// The state of the frame with this number or index.
-    #[inline]
     pub(super) fn state(&self, frame: usize) -> State {
         match self.raw_state(frame) {
             state if state == State::OFFLINE || self.holes() == FRAMES => State::HOLE,
@@ -364,7 +368,6 @@ impl Pageblock<'_> {
 
     /// The first index from `from` on whose frame does not go on with a run of `owner`. It needs
     /// no lock: only that owner changes the answer.
-    #[inline]
     pub(super) fn tails_end(&self, from: usize, owner: Owner) -> usize {
         let end = (from..FRAMES).find(|&index| self.raw_state(index) != State::tail(owner));
         end.unwrap_or(FRAMES)

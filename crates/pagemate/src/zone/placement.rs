@@ -77,7 +77,6 @@ pub(super) fn largest_order(mask: u64) -> Option<u32> {
 
 impl<'a> Zone<'a> {
     /// The list that a pageblock belongs on, unless it is [`Kind::Whole`].
-    #[inline(always)]
     pub(super) fn list_for(&self, block: &Pageblock, kind: Kind) -> Option<List> {
         if self.is_low(block) && kind != Kind::Reserve {
             return (block.free() > 0).then(|| Row::LOW.list(block.largest()));
@@ -87,7 +86,6 @@ impl<'a> Zone<'a> {
 
     /// The fullest pageblock of `kind` with a free block of `order`. It is of the second choice only
     /// if no pageblock of the first could be opened.
-    #[inline(always)]
     pub(super) fn fullest(&self, kind: Kind, order: u32) -> Option<&'a Pageblock<'a>> {
         self.fullest_in(Row::first(kind), order).or_else(|| {
             let better = match kind {
@@ -199,7 +197,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Brings a pageblock's kind, list and advice in line with its counts and its largest order.
-    #[inline]
     pub(super) fn refile(&mut self, block: &'a Pageblock<'a>, trend: Trend) {
         let (mut kind, free, pinned) = (block.kind(), block.free(), block.pinned());
         if kind != Kind::Reserve {

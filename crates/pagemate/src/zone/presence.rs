@@ -36,6 +36,7 @@ impl<'a> Zone<'a> {
     }
 
     /// Turns holes within the span into free frames.
+    #[inline(never)]
     pub(crate) fn add(&mut self, piece: Piece<'a>) {
         let (block, count) = (piece.block, piece.len());
         let unwritten = block.holes() == FRAMES && block.raw_state(0) == State::CLEAR;

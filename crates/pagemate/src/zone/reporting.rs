@@ -67,7 +67,6 @@ impl<'a> Zone<'a> {
     }
 
     /// Keeps the marks in the `tail` of a block that was just taken, and that goes back unused.
-    #[inline]
     pub(super) fn note_untouched(&mut self, tail: FrameRange) {
         let mut first = tail.end().number();
         while self.reporting && first - tail.start().number() >= FRAMES {

@@ -48,20 +48,27 @@ impl Zone<'_> {
         [high, if has_low { low } else { (0..0).into() }]
     }
 
-    /// The likeliest stretches above low memory: where the lists point, where the last search
-    /// stopped, and the lowest of the [`favourite`](Self::favourite) ones. A further call goes on from there. If one window holds all of
-    /// it, that is the last and the others are empty.
-    pub(crate) fn windows(&mut self, want: &Want) -> [FrameRange; 3] {
-        self.windows_of(want, want.count.saturating_add(WINDOW * FRAMES))
-    }
-
-    /// The first window of `frames`.
-    pub(crate) fn first_window(&self, frames: FrameRange, want: &Want) -> FrameRange {
-        self.window(frames, 0, want.count.saturating_add(WINDOW * FRAMES))
-    }
-
+    /// Where to search for `want`, in order: a few windows, and all of the zone if `thorough`.
     #[inline(never)]
-    fn windows_of(&mut self, want: &Want, length: usize) -> [FrameRange; 3] {
+    pub(crate) fn stretches(&mut self, want: &Want, thorough: bool) -> [FrameRange; 4] {
+        let length = want.count.saturating_add(WINDOW * FRAMES);
+        let ([hint, cursor, lowest], [high, low]) =
+            (self.windows(want, length), self.territories(want));
+        // For a long run the lowest place is best, since it leaves the most for the next one.
+        match (thorough, want.order() > self.top) {
+            (true, true) => [self.favourite(high, want), high, low, (0..0).into()],
+            (true, false) => [hint, cursor, high, low],
+            (false, true) => [lowest, hint, cursor, self.window(low, 0, length)],
+            (false, false) => [hint, cursor, lowest, self.window(low, 0, length)],
+        }
+    }
+
+    /// The likeliest stretches of this `length` above low memory: where the lists point, where the
+    /// last search stopped, and the lowest of the [`favourite`](Self::favourite) ones. A further
+    /// call goes on from there. If one window holds all of it, that is the last and the others are
+    /// empty.
+    #[inline(never)]
+    fn windows(&mut self, want: &Want, length: usize) -> [FrameRange; 3] {
         let [high, _] = self.territories(want);
         if high.len() <= length {
             return [(0..0).into(), (0..0).into(), high];
@@ -131,7 +138,7 @@ impl Zone<'_> {
     /// Searches a few pageblocks and allocates, all in one hold of the lock.
     pub(crate) fn alloc_nearby(&mut self, want: &Want, reach: Reach) -> Option<Frame> {
         self.is_worth_searching(want).then_some(())?;
-        let [hint, cursor, lowest] = self.windows_of(want, SHORT_WINDOW * FRAMES);
+        let [hint, cursor, lowest] = self.windows(want, SHORT_WINDOW * FRAMES);
         let low = self.window(self.territories(want)[1], 0, 8 * FRAMES);
         let place = [hint, cursor, lowest, low].into_iter().find_map(|window| {
             let mut finder = Finder::new(want);

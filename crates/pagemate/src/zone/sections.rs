@@ -5,8 +5,7 @@ use core::ops::Range;
 use super::bitmap::FRAMES;
 use super::pageblock::Pageblock;
 use super::state::State;
-use crate::error::Error;
-use crate::raw::{Budget, Carver, NewSpan, Span, Table};
+use crate::raw::{Budget, Carver, NewSpan, OverBudget, Span, Table};
 use crate::units::{Frame, FrameRange};
 
 /// Consecutive pageblocks of one zone. They are whole, except where another zone or node starts
@@ -56,7 +55,7 @@ impl<'a> Section<'a> {
         carver: &mut Carver<'a>,
         frames: FrameRange,
         zone: usize,
-    ) -> Result<NewSpan<'a, Blocks<'a>>, Error> {
+    ) -> Result<NewSpan<'a, Blocks<'a>>, OverBudget> {
         let (first, count) = (numbers(frames).start, numbers(frames).len());
         let all = carver.slice(count, |index| Pageblock::new(first + index, zone))?;
         NewSpan::carve(carver, frames, Blocks { first, all, zone })
@@ -97,10 +96,20 @@ impl<'a> Sections<'a> {
     }
 
     /// The pageblocks that overlap `range`, in whichever zone, each with its part of it.
-    pub(crate) fn pieces(&self, range: FrameRange) -> Pieces<'a> {
+    pub(crate) fn pieces(&'a self, range: FrameRange) -> Pieces<'a> {
         Pieces {
-            sections: *self,
+            sections: self,
             rest: range,
+            zone: None,
+        }
+    }
+
+    /// Those of them that are in the zone with this index.
+    pub(crate) fn pieces_of(&'a self, zone: usize, range: FrameRange) -> Pieces<'a> {
+        let zone = Some(zone as u16);
+        Pieces {
+            zone,
+            ..self.pieces(range)
         }
     }
 
@@ -120,8 +129,9 @@ impl<'a> Sections<'a> {
 /// The iterator of [`Sections::pieces`]. It is small, since the slow path has several on its stack.
 #[derive(Clone)]
 pub(crate) struct Pieces<'a> {
-    sections: Sections<'a>,
+    sections: &'a Sections<'a>,
     rest: FrameRange,
+    zone: Option<u16>,
 }
 
 impl<'a> Iterator for Pieces<'a> {
@@ -129,9 +139,17 @@ impl<'a> Iterator for Pieces<'a> {
 
     #[inline(never)]
     fn next(&mut self) -> Option<Piece<'a>> {
-        let piece = (!self.rest.is_empty()).then(|| self.sections.first_piece(self.rest))??;
-        self.rest = FrameRange::from(piece.frames().end().number()..self.rest.end().number());
-        Some(piece)
+        while !self.rest.is_empty() {
+            let piece = self.sections.first_piece(self.rest)?;
+            self.rest = FrameRange::from(piece.frames().end().number()..self.rest.end().number());
+            if self
+                .zone
+                .is_none_or(|zone| usize::from(zone) == piece.block.zone())
+            {
+                return Some(piece);
+            }
+        }
+        None
     }
 }
 

@@ -32,11 +32,8 @@ impl Owner {
 
     #[inline(always)]
     pub(crate) const fn migrate_type(self) -> MigrateType {
-        match self.0 & TYPE_BITS {
-            2 => MigrateType::Movable,
-            3 => MigrateType::Reclaimable,
-            _ => MigrateType::Unmovable,
-        }
+        use MigrateType::{Movable, Reclaimable, Unmovable};
+        [Unmovable, Unmovable, Movable, Reclaimable][self.type_number() as usize]
     }
 
     /// The number of its migrate type.

@@ -40,7 +40,6 @@ fn best_slot(slots: NonZero<u64>, pins: bool) -> u32 {
 
 impl<'a> Zone<'a> {
     /// The list for the block of `order` that starts with `head`.
-    #[inline]
     pub(super) fn whole_list(&self, head: &Pageblock, order: u32) -> List {
         if !self.is_low(head) {
             list(head.area(), order)
@@ -52,7 +51,6 @@ impl<'a> Zone<'a> {
     }
 
     /// The order of the block that is listed by `head`.
-    #[inline]
     pub(super) fn whole_order(&self, head: &Pageblock) -> Option<u32> {
         let slot = List::of(head)
             .filter(|_| head.kind() == Kind::Whole)?

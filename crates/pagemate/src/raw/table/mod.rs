@@ -7,9 +7,8 @@
 //!
 //! Spans are only ever added. Readers take no lock, and writers take turns.
 
-use super::carve::{Budget, Carver};
+use super::carve::{Budget, Carver, OverBudget};
 use super::link::{Either, EitherLink, Link};
-use crate::error::Error;
 use crate::units::{Frame, FrameRange};
 
 /// The bits of a frame number by which a fork chooses.
@@ -100,7 +99,7 @@ fn main_stretch(ranges: impl Iterator<Item = FrameRange>, total: usize) -> Frame
             current = none;
         }
         current = (range.len().saturating_add(current.0), current.1.hull(range));
-        best = best.max(current);
+        best = if current.0 >= best.0 { current } else { best };
     }
     best.1
 }
@@ -131,7 +130,7 @@ impl<'a, T> Table<'a, T> {
     pub(crate) fn new<I: Iterator<Item = FrameRange>>(
         carver: &mut Carver<'a>,
         expected: impl Fn() -> I,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, OverBudget> {
         let (spans, total) = expected().by_ref().fold((0, 0), |(spans, total), range| {
             (spans + 1, range.len().saturating_add(total))
         });
@@ -148,10 +147,15 @@ impl<'a, T> Table<'a, T> {
     }
 
     /// The span that holds `frame` or, as a rule, one next to it. `None` if there is no span.
-    #[inline(always)]
     fn hint(&self, frame: Frame) -> Option<&'a Span<'a, T>> {
         let index = self.scale.index(frame.number(), self.slots.len());
         follow(self.slots.get(index)?, frame.number())
+    }
+
+    /// The last span that starts at or before `frame`, and the first that starts after it.
+    #[inline(never)]
+    fn around(&self, frame: Frame) -> [Option<&'a Span<'a, T>>; 2] {
+        self.hint(frame).map_or([None; 2], |it| it.around(frame))
     }
 
     /// For fast paths: as a rule the span that holds `frame`, but perhaps another or none.
@@ -162,13 +166,9 @@ impl<'a, T> Table<'a, T> {
     }
 
     /// The span that holds `frame`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find(&self, frame: Frame) -> Option<&'a Span<'a, T>> {
-        let hint = self.hint(frame)?;
-        if hint.frames.contains(frame) {
-            return Some(hint);
-        }
-        let [before, _] = hint.around(frame);
+        let [before, _] = self.around(frame);
         before.filter(|span| span.frames.contains(frame))
     }
 
@@ -177,14 +177,10 @@ impl<'a, T> Table<'a, T> {
         &self,
         range: FrameRange,
     ) -> impl Iterator<Item = (&'a Span<'a, T>, FrameRange)> + Clone + use<'a, T> {
-        let start = range.start();
-        let first = self.hint(start).and_then(|hint| {
-            if hint.frames.contains(start) {
-                return Some(hint);
-            }
-            let [before, after] = hint.around(start);
-            before.filter(|span| span.frames.contains(start)).or(after)
-        });
+        let [before, after] = self.around(range.start());
+        let first = before
+            .filter(|it| it.frames.end() > range.start())
+            .or(after);
         core::iter::successors(first, |span| span.next.get())
             .map(move |span| (span, span.frames.intersection(range)))
             .take_while(|(_, part)| !part.is_empty())
@@ -216,10 +212,11 @@ impl<'a, T> Table<'a, T> {
     }
 
     /// Adds a span that has frames and overlaps no other. One caller at a time.
+    #[inline(never)]
     pub(crate) fn insert(&self, NewSpan((span, fork)): NewSpan<'a, T>) -> &'a Span<'a, T> {
         let (span, mut spare) = (&*span, Some(fork));
         let start = span.frames.start();
-        let [before, after] = self.hint(start).map_or([None; 2], |it| it.around(start));
+        let [before, after] = self.around(start);
         span.previous.set(before);
         span.next.set(after);
         if let Some(before) = before {
@@ -272,8 +269,7 @@ impl<'a, T> Fork<'a, T> {
 }
 
 impl<'a, T> Span<'a, T> {
-    /// The last span that starts at or before `frame`, and the first that starts after it.
-    #[inline(never)]
+    /// As [`Table::around`], from a span nearby.
     fn around(&'a self, frame: Frame) -> [Option<&'a Self>; 2] {
         let is_after = |span: &&Self| span.frames.start() > frame;
         let mut before = self;
@@ -310,7 +306,7 @@ impl<'a, T> NewSpan<'a, T> {
         carver: &mut Carver<'a>,
         frames: FrameRange,
         value: T,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, OverBudget> {
         let span = Span {
             frames,
             value,

@@ -1,6 +1,7 @@
 //! Frees that meet another CPU's work, and the reasons for a refusal.
 
 use super::*;
+use crate::error::Error;
 
 const HUGE: State = State::block(Size::of(512), MOVABLE);
 

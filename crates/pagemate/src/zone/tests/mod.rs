@@ -25,7 +25,7 @@ fn on_holes<R>(ranges: &[Range<usize>], test: impl FnOnce(&mut Zone) -> R) -> R 
         Sections::new(carver, core::iter::empty).unwrap(),
         CacheAdvice::new(),
     );
-    let mut zone = Zone::new(carver, 0, Order::saturating(10), sections, &advice).unwrap();
+    let mut zone = Zone::new(carver, 0, Order::saturating(10), &sections, &advice).unwrap();
     for range in ranges {
         let frames = FrameRange::from(range.clone());
         let section = Section::carve(carver, Section::widen(frames, FrameRange::ALL), 0);
