@@ -64,28 +64,7 @@ pub struct Exclusive<C>(pub C);
 // SAFETY: the provided locking methods are kept, `OwnCpu` promises what `owns_cpu` does, and its
 // methods cannot unwind.
 unsafe impl<C: OwnCpu> Platform for Exclusive<C> {
-    type Lock = SpinLock;
-    type Saved = usize;
-
-    #[inline(always)]
-    fn cpu(&self) -> CpuId {
-        without_unwinding(|| self.0.current())
-    }
-
-    #[inline]
-    unsafe fn disable_interrupts(&self) -> usize {
-        without_unwinding(|| self.0.disable_interrupts())
-    }
-
-    #[inline]
-    unsafe fn restore_interrupts(&self, saved: usize) {
-        without_unwinding(|| self.0.restore_interrupts(saved));
-    }
-
-    #[inline]
-    fn task(&self) -> usize {
-        without_unwinding(|| self.0.task())
-    }
+    ask_the_cpu!();
 
     #[inline(always)]
     fn owns_cpu(&self) -> bool {
@@ -101,13 +80,5 @@ impl<C> Sleep for Exclusive<C>
 where
     Self: Platform,
 {
-    type Queue = ();
-
-    #[inline]
-    fn sleep(&self, (): &(), _ready: &dyn Fn() -> bool) {
-        core::hint::spin_loop();
-    }
-
-    #[inline]
-    fn wake_all(&self, (): &()) {}
+    sleep_by_spinning!();
 }

@@ -83,15 +83,7 @@ macro_rules! platform {
         }
 
         impl<C: Cpu> Sleep for $name<C> {
-            type Queue = ();
-
-            #[inline]
-            fn sleep(&self, (): &(), _ready: &dyn Fn() -> bool) {
-                core::hint::spin_loop();
-            }
-
-            #[inline]
-            fn wake_all(&self, (): &()) {}
+            sleep_by_spinning!();
         }
     };
 }

@@ -12,6 +12,9 @@
 
 #![allow(unsafe_code)]
 
+#[macro_use]
+mod common;
+
 mod exclusive;
 #[cfg(any(
     target_arch = "x86_64",

@@ -40,15 +40,7 @@ unsafe impl Platform for SingleCore {
 }
 
 impl Sleep for SingleCore {
-    type Queue = ();
-
-    #[inline]
-    fn sleep(&self, (): &(), _ready: &dyn Fn() -> bool) {
-        core::hint::spin_loop();
-    }
-
-    #[inline]
-    fn wake_all(&self, (): &()) {}
+    sleep_by_spinning!();
 }
 
 /// The lock of [`SingleCore`]: a flag that is tested and set inside a critical section.

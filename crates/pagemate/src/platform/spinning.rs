@@ -52,40 +52,11 @@ pub struct Spinning<C>(pub C);
 
 // SAFETY: the provided locking methods are kept, and the safe `Cpu` cannot unwind.
 unsafe impl<C: Cpu> Platform for Spinning<C> {
-    type Lock = SpinLock;
-    type Saved = usize;
-
-    #[inline]
-    fn cpu(&self) -> CpuId {
-        without_unwinding(|| self.0.current())
-    }
-
-    #[inline]
-    unsafe fn disable_interrupts(&self) -> usize {
-        without_unwinding(|| self.0.disable_interrupts())
-    }
-
-    #[inline]
-    unsafe fn restore_interrupts(&self, saved: usize) {
-        without_unwinding(|| self.0.restore_interrupts(saved));
-    }
-
-    #[inline]
-    fn task(&self) -> usize {
-        without_unwinding(|| self.0.task())
-    }
+    ask_the_cpu!();
 }
 
 impl<C: Cpu> Sleep for Spinning<C> {
-    type Queue = ();
-
-    #[inline]
-    fn sleep(&self, (): &(), _ready: &dyn Fn() -> bool) {
-        core::hint::spin_loop();
-    }
-
-    #[inline]
-    fn wake_all(&self, (): &()) {}
+    sleep_by_spinning!();
 }
 
 /// The [`Cpu`] that is always number 0. Further CPUs may use it too, and then share one cache.

@@ -1,8 +1,7 @@
 //! Values behind the platform's lock, taken with interrupts off.
 //!
-//! Guards must be dropped in the reverse order of their making, and with the platform that the
-//! value was made with. Both hold by construction: guards are locals of the library, never leave
-//! it, and each allocator has one platform.
+//! A value must be locked with the platform that it was made with. That holds by construction: each
+//! allocator has one platform.
 
 use core::ops::{Deref, DerefMut};
 
