@@ -114,9 +114,15 @@ impl<'a> Sections<'a> {
     }
 
     /// The first of the [`pieces`](Self::pieces) of `range`.
-    #[inline(never)]
     pub(crate) fn first_piece(&self, range: FrameRange) -> Option<Piece<'a>> {
-        let (section, part) = self.over(range).next()?;
+        self.first_piece_of(None, range)
+    }
+
+    /// The same in one zone, if that is named. Other zones are passed a section at a time.
+    #[inline(never)]
+    fn first_piece_of(&self, zone: Option<u16>, range: FrameRange) -> Option<Piece<'a>> {
+        let wanted = |blocks: &Blocks| zone.is_none_or(|zone| usize::from(zone) == blocks.zone);
+        let (section, part) = self.over(range).find(|it| wanted(&it.0.value))?;
         let first = part.start();
         let count = part.len().min(FRAMES - first.number() % FRAMES);
         Some(Piece::over(
@@ -139,17 +145,10 @@ impl<'a> Iterator for Pieces<'a> {
 
     #[inline(never)]
     fn next(&mut self) -> Option<Piece<'a>> {
-        while !self.rest.is_empty() {
-            let piece = self.sections.first_piece(self.rest)?;
-            self.rest = FrameRange::from(piece.frames().end().number()..self.rest.end().number());
-            if self
-                .zone
-                .is_none_or(|zone| usize::from(zone) == piece.block.zone())
-            {
-                return Some(piece);
-            }
-        }
-        None
+        (!self.rest.is_empty()).then_some(())?;
+        let piece = self.sections.first_piece_of(self.zone, self.rest)?;
+        self.rest = FrameRange::from(piece.frames().end().number()..self.rest.end().number());
+        Some(piece)
     }
 }
 
