@@ -90,22 +90,32 @@ impl<'g, 'a, P: Platform> Compaction<'g, 'a, P> {
 
     /// Isolates and empties a place for `want`.
     pub(super) fn make_place(&self, want: &Want, depth: Depth) -> Option<Isolation<'g, 'a, P>> {
-        if depth == Depth::Full {
-            // An occupant of several frames may itself need a place to be made.
-            let hopeless = Cell::new(usize::MAX);
-            return self.try_every_place(want, |plan| {
-                let refuge = self.refuge(plan);
-                if refuge.is_some() || plan.want.count >= hopeless.get() {
-                    return refuge;
-                }
-                let place = self.try_every_place(&plan.want, |plan| self.refuge(plan));
-                let refuge = place.and_then(|place| place.allocate(plan.want.owner).ok());
-                refuge.or_else(|| {
-                    hopeless.set(plan.want.count);
-                    None
-                })
-            });
+        match depth {
+            Depth::Quick => self.make_place_quickly(want),
+            Depth::Full => self.make_place_anywhere(want),
         }
+    }
+
+    /// An occupant of several frames may itself need a place to be made.
+    #[inline(never)]
+    fn make_place_anywhere(&self, want: &Want) -> Option<Isolation<'g, 'a, P>> {
+        let hopeless = Cell::new(usize::MAX);
+        self.try_every_place(want, |plan| {
+            let refuge = self.refuge(plan);
+            if refuge.is_some() || plan.want.count >= hopeless.get() {
+                return refuge;
+            }
+            let place = self.try_every_place(&plan.want, |plan| self.refuge(plan));
+            let refuge = place.and_then(|place| place.allocate(plan.want.owner).ok());
+            refuge.or_else(|| {
+                hopeless.set(plan.want.count);
+                None
+            })
+        })
+    }
+
+    #[inline(never)]
+    fn make_place_quickly(&self, want: &Want) -> Option<Isolation<'g, 'a, P>> {
         let mut places = (0..PLACES).map_while(|turn| {
             let forgive = || turn == 0 && self.memory.lock(self.cell).forget_refusals();
             (self.cheapest_place(want)).or_else(|| forgive().then(|| self.cheapest_place(want))?)

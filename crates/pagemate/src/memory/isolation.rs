@@ -61,6 +61,24 @@ impl<P: Platform> Drop for Isolation<'_, '_, P> {
 }
 
 impl<'a, P: Platform> Isolation<'_, 'a, P> {
+    /// Takes in `frames`, unless that takes a zone under `mark`. Returns the nodes of which CPUs may
+    /// still have some of them cached.
+    #[inline(never)]
+    fn extend(&mut self, frames: FrameRange, mark: Mark) -> Result<NodeSet, Error> {
+        let (task, mut cached) = (self.memory.platform.task(), 0);
+        for (cell, piece) in self.memory.pieces(frames) {
+            let mut zone = self.memory.lock(cell);
+            if zone.room(mark, cell.kind) < zone.free_in(piece) {
+                return Err(Error::OutOfMemory(Scarcity::Watermark));
+            }
+            zone.isolate(piece)?;
+            zone.isolators.note(task);
+            cached |= u64::from(!zone.drained) << cell.node.index();
+            self.frames = self.frames.hull(piece.frames());
+        }
+        Ok(NodeSet::from_bits(cached))
+    }
+
     /// Moves the occupants out, from the lowest up, until one is in the way. `refuge` allocates a
     /// new place for the plan of an occupant.
     pub(super) fn empty(
@@ -222,18 +240,8 @@ impl<'a, P: Platform> Memory<'a, P> {
             moved: 0,
             refused: false,
         };
-        let (task, mut cached) = (self.platform.task(), 0);
-        for (cell, piece) in self.pieces(frames) {
-            let mut zone = self.lock(cell);
-            if zone.room(mark, cell.kind) < zone.free_in(piece) {
-                return Err(Error::OutOfMemory(Scarcity::Watermark));
-            }
-            zone.isolate(piece)?;
-            zone.isolators.note(task);
-            cached |= u64::from(!zone.drained) << cell.node.index();
-            isolation.frames = isolation.frames.hull(piece.frames());
-        }
-        self.drain_nodes(NodeSet::from_bits(cached));
+        let cached = isolation.extend(frames, mark)?;
+        self.drain_nodes(cached);
         Ok(isolation)
     }
 
