@@ -29,6 +29,12 @@ pub(super) const SET_UP_ALREADY: Error = Error::BadSetting("the global heap is s
 
 type Attempt = Result<NonNull<u8>, Error>;
 
+/// The hook that adds memory, and the sums that it is told. A heap without one does not link those.
+struct Growth<H> {
+    hook: fn(&H, Shortfall) -> bool,
+    region_bytes: fn(&H, Layout) -> Option<usize>,
+}
+
 /// A request that a [`GlobalHeap`] or an [`Arena`](super::Arena) cannot meet with the memory that
 /// it has. Its hook is given this, and may add a region.
 ///
@@ -74,7 +80,7 @@ pub struct GlobalHeap<P: Platform + 'static, S: PageSource<Platform = P> = Memor
     region: Option<NonNull<[MaybeUninit<u8>]>>,
     page_size: Option<PageSize>,
     settings: HeapSettings<'static>,
-    grow: Option<fn(&Self, Shortfall) -> bool>,
+    growth: Option<Growth<Self>>,
     heap: UnsafeCell<MaybeUninit<Heap<'static, S>>>,
 }
 
@@ -109,7 +115,7 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
             region: None,
             page_size: None,
             settings: HeapSettings::new(),
-            grow: None,
+            growth: None,
             heap: UnsafeCell::new(MaybeUninit::uninit()),
         }
     }
@@ -148,7 +154,8 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
     /// program aborts.
     #[must_use]
     pub const fn on_out_of_memory(mut self, hook: fn(&Self, Shortfall) -> bool) -> Self {
-        self.grow = Some(hook);
+        let region_bytes = Self::region_bytes;
+        self.growth = Some(Growth { hook, region_bytes });
         self
     }
 
@@ -301,17 +308,13 @@ impl<P: Platform + Clone, S: RegionSource<'static, Platform = P>> GlobalHeap<P, 
 
     #[cold]
     fn ask_for_more(&self, layout: Layout) -> bool {
-        self.grow.is_some_and(|grow| {
-            let region_bytes = self.region_bytes(layout);
-            region_bytes.is_some_and(|region_bytes| {
-                grow(
-                    self,
-                    Shortfall {
-                        layout,
-                        region_bytes,
-                    },
-                )
-            })
+        self.growth.as_ref().is_some_and(|growth| {
+            let shortfall = |region_bytes| Shortfall {
+                layout,
+                region_bytes,
+            };
+            let shortfall = (growth.region_bytes)(self, layout).map(shortfall);
+            shortfall.is_some_and(|shortfall| (growth.hook)(self, shortfall))
         })
     }
 
