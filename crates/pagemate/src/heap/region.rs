@@ -80,7 +80,7 @@ impl<'a, S: RegionSource<'a>> Heap<'a, S> {
     /// The length of a further region that has `wanted` bytes in whole pages, wherever it lies.
     pub(super) fn length_for(&self, wanted: usize) -> Option<usize> {
         let needs = |frames| self.needs_to_add(frames);
-        length_for(wanted, &|length| overhead(length, self.page_size(), &needs))
+        length_for(wanted, &|_| overhead(wanted, self.page_size(), &needs))
     }
 
     fn needs_to_add(&self, frames: FrameRange) -> MetadataBytes {
@@ -97,7 +97,7 @@ fn too_small(enough: Option<usize>) -> Error {
 }
 
 /// Cuts the metadata of the page allocator and of the heap from the front of `region`, and returns
-/// the pages behind them, numbered by their addresses. `None` if there would be none.
+/// as many pages as it can behind them, numbered by their addresses. `None` if there would be none.
 fn divide<'a>(
     region: Bytes<'a>,
     page_size: PageSize,
@@ -110,21 +110,24 @@ fn divide<'a>(
         FrameRange::from(first..start.saturating_add(len) >> page_size.shift())
     };
     let all = pages_behind(0);
-    let (mut pages, mut guesses) = (FrameRange::new(all.start(), all.len().max(1)), 0);
-    // The first guess pays for the metadata's own pages too, so the second leaves more. From then
-    // on pages are given up until the rest is paid for.
-    loop {
-        let [for_pages, for_heap] = needs(pages)?;
-        let metadata = for_pages.saturating_add(for_heap);
-        let rest = pages_behind(metadata);
-        if rest.is_empty() {
-            return Ok(None);
+    // Whatever is wrong with the region as a whole is reported first.
+    needs(FrameRange::new(all.start(), all.len().max(1)))?;
+    // A search by halves, since a small page can cost more metadata than it would hold.
+    let (mut pages, mut bytes, mut most) = (FrameRange::new(all.end(), 0), [0; 2], all.len());
+    while pages.len() < most {
+        let (count, end) = (most - (most - pages.len()) / 2, all.end().number());
+        let tried = FrameRange::from(end - count..end);
+        let [for_pages, for_heap] = needs(tried)?;
+        if pages_behind(for_pages.saturating_add(for_heap)).len() >= count {
+            (pages, bytes) = (tried, [for_pages, for_heap]);
+        } else {
+            most = count - 1;
         }
-        if guesses >= 2 && rest.len() >= pages.len() {
-            let (metadata, managed) = region.split_at_mut(metadata);
-            managed.as_mut_ptr().expose_provenance();
-            return Ok(Some((metadata.split_at_mut(for_pages).into(), pages)));
-        }
-        (pages, guesses) = (rest, guesses + 1);
     }
+    if pages.is_empty() {
+        return Ok(None);
+    }
+    let (metadata, managed) = region.split_at_mut(bytes[0] + bytes[1]);
+    managed.as_mut_ptr().expose_provenance();
+    Ok(Some((metadata.split_at_mut(bytes[0]).into(), pages)))
 }

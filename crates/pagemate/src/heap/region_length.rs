@@ -60,7 +60,7 @@ impl<'a, S: RegionSource<'a>> PlannedHeap<'a, S> {
     pub(super) fn length_for(&self, wanted: usize) -> Option<usize> {
         length_for(wanted, &|length| {
             let (page_size, settings) = self.choices_for(length);
-            overhead(length, page_size, &|pages| {
+            overhead(wanted, page_size, &|pages| {
                 self.needs(pages, page_size, settings)
             })
         })
@@ -85,7 +85,8 @@ impl<'a, S: RegionSource<'a>> PlannedHeap<'a, S> {
     }
 }
 
-/// The length of a region that has `wanted` bytes beside its [`overhead`].
+/// The length of a region that has `wanted` bytes beside their [`overhead`], which may depend on
+/// that length.
 pub(super) fn length_for(
     wanted: usize,
     overhead: &dyn Fn(usize) -> Option<usize>,
@@ -100,7 +101,7 @@ pub(super) fn length_for(
     }
 }
 
-/// The most that a region of `length` bytes loses to metadata and to parts of pages.
+/// The most that `length` bytes of pages cost beside themselves, in metadata and in parts of pages.
 ///
 /// The zones need most for pages that only just reach across a great boundary, and the tree for
 /// those in the middle of a far larger block. Both are tried high up, where no frame is likely to

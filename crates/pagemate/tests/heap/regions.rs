@@ -110,6 +110,52 @@ fn a_region_too_small_is_refused_and_nothing_is_written() {
     }
 }
 
+/// The length that is asked for in place of one that is too small.
+fn needed(refusal: Option<Error>) -> usize {
+    match refusal {
+        Some(Error::MetadataTooSmall { needed }) => needed,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn the_length_that_a_refusal_names_will_do_for_every_page_size() {
+    let largest = if usize::BITS < 64 { 24 } else { 30 };
+    let plain = HeapSettings::new().cpus(1);
+    for page in (4..=largest).map(|shift| PageSize::new(1 << shift).unwrap()) {
+        for settings in [
+            plain,
+            plain.cpus(4).debug(true),
+            plain.expect_bytes(64 * MIB),
+        ] {
+            let length = needed(Heap::in_region(Threads, region(8), page, settings).err());
+            assert!(length < 5 * page.bytes() + 64 * KIB, "{length}");
+            for (skew, more) in [(0, 0), (1, 0), (15, 0), (7, length / 3)] {
+                let mut first = Box::new_uninit_slice(skew + length + more);
+                let mut second;
+                let heap = Heap::in_region(Threads, &mut first[skew..], page, settings).unwrap();
+                let pages = heap.source().managed_frames();
+                let length = needed(heap.add_region(region(8)).err());
+                second = Box::new_uninit_slice(skew + length);
+                assert_eq!(heap.add_region(&mut second[skew..]), Ok(()));
+                assert!(0 < pages && pages < heap.source().managed_frames());
+                assert_eq!((heap.check(), heap.source().check()), (Ok(()), Ok(())));
+            }
+        }
+    }
+}
+
+#[test]
+fn pages_that_cost_more_than_they_hold_still_fill_a_region() {
+    for page in [16, 32, 64] {
+        let (size, settings) = (PageSize::new(page).unwrap(), HeapSettings::new().cpus(1));
+        let heap = Heap::in_region(Threads, region(MIB), size, settings).unwrap();
+        let pages = heap.source().managed_frames();
+        assert!(pages * (page + 40) >= MIB / 10 * 9, "{pages} of {page}");
+        free_all(&heap, alloc_until_full(&heap, 100));
+    }
+}
+
 #[test]
 fn a_second_set_up_is_refused_and_a_moved_heap_still_works() {
     let mut first_place = Box::new(GlobalHeap::new(Threads));
