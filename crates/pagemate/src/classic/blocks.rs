@@ -60,14 +60,6 @@ pub(super) trait Blocks {
         Ok(frames)
     }
 
-    /// Refuses a `range` that is not exactly one allocation.
-    fn ensure_one_allocation(&self, range: FrameRange) -> Result<(), Error> {
-        match self.allocation_at(range.start())?.len() {
-            allocated if allocated == range.len() => Ok(()),
-            allocated => Err(Error::WrongSize { allocated }),
-        }
-    }
-
     /// Refuses a `range` that is not allocated throughout.
     fn ensure_allocated(&self, range: FrameRange) -> Result<(), Error> {
         if range.is_empty() {
@@ -108,5 +100,30 @@ pub(super) trait Blocks {
             return Err(Invariant::FreeCount.into());
         }
         Ok(blocks)
+    }
+}
+
+/// How every engine frees a whole allocation.
+pub(super) trait Release: Blocks {
+    /// Makes `frames` free. No block reaches out of them.
+    fn release(&mut self, frames: FrameRange);
+
+    /// Frees the allocation that starts at `first`, and tells its length.
+    #[inline]
+    fn free_at(&mut self, first: Frame) -> Result<usize, Error> {
+        let frames = self.allocation_at(first)?;
+        self.release(frames);
+        Ok(frames.len())
+    }
+
+    /// Frees `range`, which must be exactly one allocation.
+    #[inline]
+    fn free_exactly(&mut self, range: FrameRange) -> Result<(), Error> {
+        let allocated = self.allocation_at(range.start())?.len();
+        if allocated != range.len() {
+            return Err(Error::WrongSize { allocated });
+        }
+        self.release(range);
+        Ok(())
     }
 }

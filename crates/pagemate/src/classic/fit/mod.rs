@@ -3,7 +3,7 @@
 use core::fmt;
 use core::mem::MaybeUninit;
 
-use super::blocks::{Block, Blocks, State};
+use super::blocks::{Block, Blocks, Release, State};
 use super::placement::{refusal, within};
 use super::sections::Sections;
 use crate::engine::Engine;
@@ -102,7 +102,7 @@ impl<'a> Fit<'a> {
             recent: None,
             free: 0,
         };
-        map.ranges().for_each(|run| fit.insert(run));
+        map.ranges().for_each(|run| fit.release(run));
         Ok(fit)
     }
 
@@ -141,30 +141,6 @@ impl<'a> Fit<'a> {
             self.recent = previous.map(|run| run.frames.start());
         }
         self.free -= frames.len();
-    }
-
-    /// Puts `frames` in their place on the list, joined with the free runs that they touch.
-    fn insert(&mut self, mut frames: FrameRange) {
-        self.free += frames.len();
-        self.write(frames.start(), Page::Inside);
-        let recent = self.recent.filter(|&recent| recent < frames.start());
-        let runs = self.runs_from(recent.or(self.first));
-        let previous = runs
-            .take_while(|run| run.frames.start() < frames.start())
-            .last();
-        let mut next = previous.map_or(self.first, |run| run.next);
-        if let Some(after) = self.free_run(frames.end()) {
-            self.write(frames.end(), Page::Inside);
-            (frames, next) = (between(frames.start(), after.frames.end()), after.next);
-        }
-        match previous {
-            Some(before) if before.frames.end() == frames.start() => {
-                frames = between(before.frames.start(), frames.end());
-            }
-            _ => self.link(previous, Some(frames.start())),
-        }
-        self.write_free(frames, next);
-        self.recent = Some(frames.start());
     }
 
     /// Makes two allocations of the one around `frame`, the second starting there.
@@ -234,6 +210,32 @@ impl Blocks for Fit<'_> {
     }
 }
 
+impl Release for Fit<'_> {
+    /// Puts `frames` in their place on the list, joined with the free runs that they touch.
+    fn release(&mut self, mut frames: FrameRange) {
+        self.free += frames.len();
+        self.write(frames.start(), Page::Inside);
+        let recent = self.recent.filter(|&recent| recent < frames.start());
+        let runs = self.runs_from(recent.or(self.first));
+        let previous = runs
+            .take_while(|run| run.frames.start() < frames.start())
+            .last();
+        let mut next = previous.map_or(self.first, |run| run.next);
+        if let Some(after) = self.free_run(frames.end()) {
+            self.write(frames.end(), Page::Inside);
+            (frames, next) = (between(frames.start(), after.frames.end()), after.next);
+        }
+        match previous {
+            Some(before) if before.frames.end() == frames.start() => {
+                frames = between(before.frames.start(), frames.end());
+            }
+            _ => self.link(previous, Some(frames.start())),
+        }
+        self.write_free(frames, next);
+        self.recent = Some(frames.start());
+    }
+}
+
 impl<'a> Engine<'a> for Fit<'a> {
     fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
         request.validate()?;
@@ -244,15 +246,11 @@ impl<'a> Engine<'a> for Fit<'a> {
     }
 
     fn free(&mut self, first: Frame) -> Result<usize, Error> {
-        let frames = self.allocation_at(first)?;
-        self.insert(frames);
-        Ok(frames.len())
+        self.free_at(first)
     }
 
     fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
-        self.ensure_one_allocation(allocation)?;
-        self.insert(allocation);
-        Ok(())
+        self.free_exactly(allocation)
     }
 
     fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {
@@ -262,7 +260,7 @@ impl<'a> Engine<'a> for Fit<'a> {
         let mut next = range.start();
         while next < range.end() {
             let frames = self.allocation_at(next)?;
-            self.insert(frames);
+            self.release(frames);
             next = frames.end();
         }
         Ok(())
@@ -280,7 +278,7 @@ impl<'a> Engine<'a> for Fit<'a> {
         self.pages.admit(range)?;
         let mut carver = Carver::new(metadata, self.metadata_bytes_to_add(range)?)?;
         self.pages.add(range, &mut carver)?;
-        self.insert(range);
+        self.release(range);
         Ok(())
     }
 

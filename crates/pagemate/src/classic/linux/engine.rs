@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 
 use super::zone::{Tag, Type, Zone};
 use super::{Linux, PAGEBLOCK};
-use crate::classic::blocks::{Block, Blocks, State};
+use crate::classic::blocks::{Block, Blocks, Release, State};
 use crate::classic::rings::Pages;
 use crate::engine::Engine;
 use crate::error::{Broken, Error, Invariant};
@@ -31,15 +31,11 @@ impl<'a, P: Platform> Engine<'a> for Linux<'a, P> {
     }
 
     fn free(&mut self, first: Frame) -> Result<usize, Error> {
-        let frames = self.allocation_at(first)?;
-        self.release(frames);
-        Ok(frames.len())
+        self.free_at(first)
     }
 
     fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
-        self.ensure_one_allocation(allocation)?;
-        self.release(allocation);
-        Ok(())
+        self.free_exactly(allocation)
     }
 
     fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {

@@ -13,7 +13,7 @@ mod steal;
 mod builder;
 mod engine;
 
-use super::blocks::State;
+use super::blocks::{Release, State};
 use super::placement::{refusal, rounded, search};
 use super::rings::End;
 use crate::error::{Error, Scarcity};
@@ -191,6 +191,15 @@ impl<P: Platform> Linux<'_, P> {
             }
     }
 
+    fn cpu(&self) -> usize {
+        self.platform.cpu().index() % self.cpus.len()
+    }
+}
+
+#[cfg(test)]
+mod tests;
+
+impl<P: Platform> Release for Linux<'_, P> {
     /// Frees the allocated blocks that make up `frames`, each as its pageblock's type.
     fn release(&mut self, frames: FrameRange) {
         let (mut first, cpu) = (frames.start().number(), self.cpu());
@@ -204,11 +213,4 @@ impl<P: Platform> Linux<'_, P> {
             first += order.frames();
         }
     }
-
-    fn cpu(&self) -> usize {
-        self.platform.cpu().index() % self.cpus.len()
-    }
 }
-
-#[cfg(test)]
-mod tests;

@@ -3,7 +3,7 @@
 use core::fmt;
 use core::mem::MaybeUninit;
 
-use super::blocks::{Block, Blocks, State};
+use super::blocks::{Block, Blocks, Release, State};
 use super::placement::{refusal, rounded, search, within};
 use super::rings::{End, HIGHEST_TOP, Pages, Ring};
 use crate::engine::Engine;
@@ -133,17 +133,6 @@ impl<'a> List<'a> {
         Some(frames)
     }
 
-    /// Frees the allocated blocks that make up `frames`.
-    fn release(&mut self, frames: FrameRange) {
-        let mut first = frames.start().number();
-        while frames.contains(Frame::new(first))
-            && let Some((order, _)) = self.pages.page(first).block
-        {
-            self.merge(first, order, End::Front);
-            first += order.frames();
-        }
-    }
-
     /// Halves the block around `frame` until one starts there.
     fn cut(&mut self, frame: Frame) {
         while let Some(block) = self.block_at(frame)
@@ -200,6 +189,19 @@ impl Blocks for List<'_> {
     }
 }
 
+impl Release for List<'_> {
+    /// Frees the allocated blocks that make up `frames`.
+    fn release(&mut self, frames: FrameRange) {
+        let mut first = frames.start().number();
+        while frames.contains(Frame::new(first))
+            && let Some((order, _)) = self.pages.page(first).block
+        {
+            self.merge(first, order, End::Front);
+            first += order.frames();
+        }
+    }
+}
+
 impl<'a> Engine<'a> for List<'a> {
     fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
         let frames = match rounded(&request, self.top)? {
@@ -210,15 +212,11 @@ impl<'a> Engine<'a> for List<'a> {
     }
 
     fn free(&mut self, first: Frame) -> Result<usize, Error> {
-        let frames = self.allocation_at(first)?;
-        self.release(frames);
-        Ok(frames.len())
+        self.free_at(first)
     }
 
     fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
-        self.ensure_one_allocation(allocation)?;
-        self.release(allocation);
-        Ok(())
+        self.free_exactly(allocation)
     }
 
     fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {

@@ -11,7 +11,7 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 
 use self::window::Window;
-use super::blocks::{Block, Blocks, State};
+use super::blocks::{Block, Blocks, Release, State};
 use super::placement::{refusal, rounded, search, within};
 use super::sections::Sections;
 use super::table::{Entry, Table};
@@ -142,11 +142,6 @@ impl<'a> Tree<'a> {
         }
     }
 
-    fn release(&mut self, frames: FrameRange) {
-        self.set(frames, State::Free);
-        self.free += frames.len();
-    }
-
     /// The windows that are still missing for `range` to merge with its neighbours.
     fn windows_to_add(&self, range: FrameRange) -> [Option<FrameRange>; 2] {
         let is_missing = |&frames: &FrameRange| {
@@ -230,6 +225,13 @@ impl Blocks for Tree<'_> {
     }
 }
 
+impl Release for Tree<'_> {
+    fn release(&mut self, frames: FrameRange) {
+        self.set(frames, State::Free);
+        self.free += frames.len();
+    }
+}
+
 impl<'a> Engine<'a> for Tree<'a> {
     fn alloc(&mut self, request: Request) -> Result<FrameRange, Error> {
         let frames = match rounded(&request, self.top)? {
@@ -243,15 +245,11 @@ impl<'a> Engine<'a> for Tree<'a> {
     }
 
     fn free(&mut self, first: Frame) -> Result<usize, Error> {
-        let frames = self.allocation_at(first)?;
-        self.release(frames);
-        Ok(frames.len())
+        self.free_at(first)
     }
 
     fn free_sized(&mut self, allocation: FrameRange) -> Result<(), Error> {
-        self.ensure_one_allocation(allocation)?;
-        self.release(allocation);
-        Ok(())
+        self.free_exactly(allocation)
     }
 
     fn free_range(&mut self, range: FrameRange) -> Result<(), Error> {
