@@ -84,7 +84,8 @@ impl Action {
                     Place::Within(spot, usize::from(size ^ amount)),
                     Place::At(spot),
                 ][usize::from(call % 4)],
-                ..plain_ask(count, wishes >> 4)
+                // The lower bits have been used above.
+                ..plain_ask(count, wishes & 0xf0)
             }),
             130..165 => Self::Free(live),
             165..190 => Self::FreeSized(live, None),

@@ -42,7 +42,7 @@ pub struct Ask<F = Frame> {
     pub place: Place<F>,
     /// Its migrate type.
     pub migrate_type: MigrateType,
-    /// Its urgency, which may change where it is met but not whether.
+    /// Its urgency, which may change where it is met, and cut a long search short.
     pub urgency: Urgency,
 }
 

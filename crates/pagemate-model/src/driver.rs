@@ -2,11 +2,14 @@
 
 use std::fmt;
 
-use pagemate::{Engine, Error, Frame, FrameRange, MemoryMap, Order, Scarcity};
+use pagemate::{Engine, Error, Frame, FrameRange, MemoryMap, Order, Scarcity, Urgency};
 
 use crate::ask::{Ask, Place};
 use crate::kind::{Host, Kind};
 use crate::shadow::Shadow;
+
+/// The frames that even a request which cannot block is sure to search.
+const WINDOW: usize = 32 * Order::PAGEBLOCK.frames();
 
 /// An engine and its model. Each method calls the engine's of the same name, panics if the answer
 /// or the free count afterwards is wrong, and returns the answer.
@@ -187,8 +190,27 @@ impl<'a> Driver<'a> {
         runs.filter_map(move |run| Some((run, ask.fit(run, count, alignment)?)))
     }
 
+    /// Whether `ask` needs a search, and has no time to look or count wherever it may lie.
+    fn cuts_search_short(&self, ask: Ask) -> bool {
+        let searches = match ask.place {
+            Place::At(_) => false,
+            Place::Anywhere => ask.contiguous || !ask.count.is_power_of_two(),
+            Place::Below(_) | Place::Within(..) => true,
+        };
+        let ends = self.shadow.managed.first().zip(self.shadow.managed.last());
+        let span = ends.map_or(0..0, |(first, last)| first.start..last.end);
+        matches!(self.kind, Kind::Zones | Kind::CachedZones)
+            && ask.urgency == Urgency::Atomic
+            && searches
+            && ask.place.room(ask.count).intersection(span.into()).len() > WINDOW
+    }
+
     fn judge_refusal(&self, ask: Ask, error: Error) {
         assert!(!ask.crosses(0, ask.count), "{ask:?} got {error:?}");
+        let is_fragmented = error == Error::OutOfMemory(Scarcity::Fragmented);
+        if is_fragmented && self.cuts_search_short(ask) && self.shadow.free_frames >= ask.count {
+            return;
+        }
         assert_eq!(
             self.fits(ask).next(),
             None,

@@ -115,6 +115,10 @@ pub enum Scarcity {
     /// Too few frames are free where the request may look.
     Exhausted,
     /// Enough frames are free, but they do not lie together as the request needs.
+    ///
+    /// A request that cannot block, or is opportunistic, has no time to count. If it may look at
+    /// only a part of a zone, and that part spans more than 32,768 frames, all of the zone's free
+    /// frames are taken to lie there. It may then get this in place of `Exhausted`.
     Fragmented,
     /// Enough frames are free, but they are reserved for more urgent callers.
     Watermark,

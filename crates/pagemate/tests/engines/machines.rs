@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use fastrand::Rng;
-use pagemate::{FrameRange, NodeId, Region};
-use pagemate_model::{Ask, Driver, Host, Kind};
+use pagemate::{Error, Frame, FrameRange, NodeId, Region, Scarcity, Urgency};
+use pagemate_model::{Ask, Driver, Host, Kind, Place};
 
 use crate::{PAGE, frames, map_of, order, ram, reserved};
 
@@ -132,5 +132,27 @@ fn a_separate_range_costs_the_same_metadata_however_many_came_before() {
             driver.add_range(range(index)).unwrap();
         }
         driver.check();
+    }
+}
+
+#[test]
+fn an_atomic_request_counts_no_more_than_64_pageblocks_to_explain_its_failure() {
+    let (regions, host) = ([ram(0..40_000)], Host::default());
+    let mut driver = Driver::new(Kind::Zones, map_of(&regions), order(10), &host).unwrap();
+    let run = |count, place, urgency| Ask {
+        contiguous: true,
+        place,
+        urgency,
+        ..Ask::frames(count)
+    };
+    let front = run(33_000, Place::At(Frame::new(0)), Urgency::Normal);
+    driver.alloc(front).unwrap();
+    for (limit, urgency, scarcity) in [
+        (32_769, Urgency::Normal, Scarcity::Exhausted),
+        (32_768, Urgency::Atomic, Scarcity::Exhausted),
+        (32_769, Urgency::Atomic, Scarcity::Fragmented),
+    ] {
+        let answer = driver.alloc(run(2, Place::Below(Frame::new(limit)), urgency));
+        assert_eq!(answer, Err(Error::OutOfMemory(scarcity)), "{limit}");
     }
 }
