@@ -99,6 +99,31 @@ def take_run(call: Call, free: Word, start: Word, end: Word) -> Truth:
     return call.after(free) == free & ~span(start, end)
 
 
+TAKE_LOWEST = """|free: &Bitmap, most: usize| {
+    let (mut shown, mut at) = (0, 0);
+    let count = free.take_lowest(most, |frame| (shown, at) = (shown | frame << at, at + 16));
+    (count, shown)
+}"""
+
+
+@Proof(
+    BITMAP,
+    TAKE_LOWEST,
+    Fault("take_lowest", "rest == 0", "rest <= 2"),
+    {"most": range(3)},
+    slow=True,
+)
+def take_lowest(call: Call, free: Word, most: Word) -> Truth:
+    """Refilling a CPU's cache shows it the lowest free frames, and clears their bits alone."""
+    count, shown = call()
+    left, taken, steps = free, word(0), []
+    for step in range(call.fixed["most"]):
+        frame, more = shown >> 16 * step & 0xFFFF, left != 0
+        steps.append(more.implies(frame < FRAMES, left[frame], left & span(0, frame) == 0))
+        left, taken = left & ~span(0, frame + 1), either(more, step + 1, taken)
+    return every(*steps, count == taken, call.after(free) == left)
+
+
 RELEASE = "|free: &Bitmap, start: usize, end: usize, largest: u32| free.set(start..end, largest)"
 
 
