@@ -102,6 +102,8 @@ impl<P: Platform> Pages for Memory<'_, P> {
 
 pub(crate) type TestHeap<'a, P = Spinning<ChosenCpu>> = Heap<'a, &'a dyn Pages<Platform = P>>;
 
+type Test<'t, P> = Box<dyn FnOnce(&TestHeap<P>) + 't>;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
     Zones,
@@ -184,6 +186,11 @@ impl Machine<'_> {
 
     /// Runs `test`, which must free all it takes, and sees that every page comes back.
     pub(crate) fn run_on<P: Platform>(self, platform: P, test: impl FnOnce(&TestHeap<P>)) {
+        self.run_boxed(platform, Box::new(test));
+    }
+
+    /// This is compiled once for each platform, and not for each test.
+    fn run_boxed<P: Platform>(self, platform: P, test: Test<'_, P>) {
         let ram = Ram::new(self.bytes + self.skew * self.page);
         let hole = |index| self.bytes / self.page * index / (self.holes + 1) * self.page;
         let holes = (1..=self.holes).map(|index| hole(index) as u64);

@@ -84,7 +84,12 @@ pub(crate) fn machine_on<P: Platform>(
     describe: impl FnOnce(Builder<P>) -> Builder<P>,
 ) -> Machine<P> {
     let map = MemoryMap::new(regions, PageSize::SIZE_4K).unwrap();
-    let builder = describe(Memory::builder(map, platform));
+    build(describe(Memory::builder(map, platform)))
+}
+
+/// This is compiled once for each platform, and not for each test.
+#[inline(never)]
+fn build<P: Platform>(builder: Builder<P>) -> Machine<P> {
     let metadata = lend(builder.metadata_bytes());
     leak(builder.build(metadata).unwrap())
 }
