@@ -260,6 +260,7 @@ impl<'a> Depot<'a> {
 }
 
 /// The slab that a list's link names.
+#[inline]
 fn listed<'s, 'm>(slabs: Slabs<'s, 'm>, last_page: usize) -> Option<Slab<'s, 'm>> {
     if last_page == 0 {
         return None;

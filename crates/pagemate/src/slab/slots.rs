@@ -92,6 +92,7 @@ pub(super) struct Slabs<'s, 'a> {
 
 impl<'s, 'a> Slabs<'s, 'a> {
     /// The slab that `address` lies in, if it is one of these.
+    #[inline]
     pub(super) fn at(self, address: usize) -> Option<Slab<'s, 'a>> {
         let following = self.map.entry(address).following_in(self.owner)?;
         let last_page = self.map.page_after(address, following);
